@@ -1,0 +1,245 @@
+"""A lossy network: named nodes and directed links, each with a delivery probability and an energy."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from numbers import Real
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cmdp_lp import limits
+from cmdp_lp.errors import InputError, suggestion
+
+Node = Hashable
+
+
+class Link(NamedTuple):
+    """A directed link. One attempt takes a slot, costs `energy` and succeeds with probability `pdr`."""
+
+    src: Node
+    dst: Node
+    pdr: float
+    energy: float = 1.0
+
+
+def node_key(node: Node) -> str:
+    """Return the text by which a node is found, so that `7`, `7.0` and `"7"` are one node."""
+    if isinstance(node, float | np.floating) and float(node).is_integer():
+        return str(int(node))
+    text = str(node)
+    whole, point, fraction = text.partition(".")
+    return whole if point and fraction == "0" and whole.removeprefix("-").isdecimal() else text
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Network:
+    """Nodes and lossy links. Build one with `from_links`, `from_networkx` or `read_network`.
+
+    Links between the same two nodes stand for power levels, and must differ in energy.
+
+    Attributes
+    ----------
+    nodes
+        The names, as given.
+    src, dst
+        Each link's ends, as positions in `nodes`. Links are sorted by `src`, `dst` and `energy`.
+    pdr, loss, energy
+        Each link's probabilities and its cost per attempt. `loss` is kept beside `pdr` because
+        ``1 - pdr`` loses the digits of a small loss.
+    skipped
+        How many links or rows were left out, by reason.
+    """
+
+    nodes: tuple[Node, ...]
+    src: NDArray[np.intp]
+    dst: NDArray[np.intp]
+    pdr: NDArray[np.float64]
+    loss: NDArray[np.float64]
+    energy: NDArray[np.float64]
+    skipped: Mapping[str, int] = field(default_factory=dict)
+
+    @classmethod
+    def from_links(
+        cls, links: Iterable[Sequence[Any] | Mapping[str, Any]], *, two_way: bool = False
+    ) -> Network:
+        """Build a network from ``(src, dst, pdr)`` or ``(src, dst, pdr, energy)`` tuples.
+
+        A link may also be a mapping with the keys `src`, `dst`, one of `pdr` and `loss`, and
+        optionally `energy`. With `two_way`, a link given in one direction only works in both.
+        """
+        rows = [_link_row(link, f"links[{number}]") for number, link in enumerate(links)]
+        return _from_rows(rows, (), two_way, lambda number: f"links[{number}]")
+
+    @classmethod
+    def from_networkx(
+        cls,
+        graph: Any,
+        *,
+        pdr: str | None = None,
+        loss: str | None = None,
+        energy: str = "energy",
+        two_way: bool = False,
+    ) -> Network:
+        """Build a network from any networkx graph. An undirected edge works in both directions.
+
+        `pdr` or `loss` names the edge attribute that holds that probability. By default it is the
+        attribute called "pdr" or "loss".
+        """
+        if pdr is not None and loss is not None:
+            raise InputError("name the edge attribute with pdr= or with loss=, not both")
+        named = {key: name for key, name in (("pdr", pdr), ("loss", loss)) if name is not None}
+        names = (named or {"pdr": "pdr", "loss": "loss"}) | {"energy": energy}
+        defaults = graph.graph.get("edge_default", {})
+        rows, places = [], []
+        for src, dst, own in graph.edges(data=True):
+            data = defaults | own
+            places.append(f"edge {src!r} -> {dst!r}")
+            link = {key: data[name] for key, name in names.items() if name in data}
+            if not link.keys() & {"pdr", "loss"}:
+                wanted = " or ".join(repr(name) for key, name in names.items() if key != "energy")
+                raise InputError(
+                    f"{places[-1]} has no attribute {wanted}, only {list(data)}; "
+                    "name the one to use with pdr= or loss="
+                )
+            rows.append(_link_row({"src": src, "dst": dst, **link}, places[-1]))
+        return _from_rows(rows, graph.nodes, two_way or not graph.is_directed(), places.__getitem__)
+
+    @cached_property
+    def links(self) -> tuple[Link, ...]:
+        """The links with their ends named, in the order of the arrays."""
+        columns = self.src.tolist(), self.dst.tolist(), self.pdr.tolist(), self.energy.tolist()
+        return tuple(Link(self.nodes[i], self.nodes[j], p, e) for i, j, p, e in zip(*columns, strict=True))
+
+    @cached_property
+    def _positions(self) -> dict[str, int]:
+        return {node_key(node): position for position, node in enumerate(self.nodes)}
+
+    def index(self, node: Node, place: str = "node") -> int:
+        """Return the position of `node` in `nodes`. `place` starts the message if it is unknown."""
+        position = self._positions.get(node_key(node))
+        if position is None:
+            raise InputError(f"{place}: the network has no node {node!r}{suggestion(node, self.nodes)}")
+        return position
+
+    def between(self, src: Node, dst: Node, place: str = "link") -> range:
+        """Return the positions of the links from `src` to `dst`. It is an error if there are none."""
+        sender, receiver = self.index(src, place), self.index(dst, place)
+        start, stop = self.src.searchsorted((sender, sender + 1))
+        first, last = start + self.dst[start:stop].searchsorted((receiver, receiver + 1))
+        if first == last:
+            raise InputError(f"{place}: the network has no link from {src!r} to {dst!r}")
+        return range(first, last)
+
+    def __repr__(self) -> str:
+        return f"Network({len(self.nodes):,} nodes, {len(self.src):,} links)"
+
+
+def build_network(
+    nodes: Sequence[Node],
+    src: ArrayLike,
+    dst: ArrayLike,
+    *,
+    pdr: ArrayLike,
+    loss: ArrayLike | None = None,
+    energy: ArrayLike = 1.0,
+    two_way: bool = False,
+    skipped: Mapping[str, int] | None = None,
+    place: Callable[[int], str] = "link {}".format,
+) -> Network:
+    """Check, clean and sort links given as arrays. Every network is made here.
+
+    `src` and `dst` are positions in `nodes`, and `place(i)` says where the i-th link came from.
+    """
+    ends = np.array([src, dst], dtype=np.intp).reshape(2, -1)
+    limits.NODES.check(len(nodes), "network")
+    limits.LINKS.check(ends.shape[1] * (2 if two_way else 1), "network")
+    values = np.empty((3, ends.shape[1]))
+    values[0], values[2] = pdr, energy
+    values[1] = 1.0 - values[0] if loss is None else loss
+    _check_values(values, place)
+
+    looped = ends[0] == ends[1]
+    dead = (values[0] == 0) & ~looped
+    counts = dict(skipped or {})
+    for reason, rows in (("self links", looped), ("links that never deliver", dead)):
+        if rows.any():
+            counts[reason] = counts.get(reason, 0) + int(rows.sum())
+
+    origin = np.flatnonzero(~looped)
+    ends, values = ends[:, origin], values[:, origin]
+    if two_way:
+        alone = ~np.isin(ends[1] * len(nodes) + ends[0], ends[0] * len(nodes) + ends[1])
+        ends, values = np.hstack([ends, ends[::-1, alone]]), np.hstack([values, values[:, alone]])
+        origin = np.concatenate([origin, origin[alone]])
+    order = np.lexsort((values[2], ends[1], ends[0]))
+    repeats = np.flatnonzero(~np.diff(np.vstack([ends, values[2]])[:, order]).any(axis=0))
+    if repeats.size:
+        first, again = origin[order[repeats[0]]], origin[order[repeats[0] + 1]]
+        sender, receiver = (nodes[end] for end in ends[:, order[repeats[0]]])
+        raise InputError(
+            f"{place(again)}: the link between {sender!r} and {receiver!r} repeats {place(first)}; "
+            "keep one, or give them different energies if they are power levels"
+        )
+    order = order[values[0, order] > 0]
+    if not order.size:
+        raise InputError("the network has no link that delivers")
+    arrays = [row[order] for row in (*ends, *values)]
+    for array in arrays:
+        array.flags.writeable = False
+    return Network(tuple(nodes), arrays[0], arrays[1], arrays[2], arrays[3], arrays[4], counts)
+
+
+def _check_values(values: NDArray[np.float64], place: Callable[[int], str]) -> None:
+    pdr, _, energy = values
+    for wrong in np.flatnonzero(~((pdr >= 0) & (pdr <= 1)))[:1]:
+        raise InputError(f"{place(wrong)}: the delivery probability {pdr[wrong]:g} is not between 0 and 1")
+    for wrong in np.flatnonzero(~(np.isfinite(energy) & (energy >= 0)))[:1]:
+        raise InputError(f"{place(wrong)}: the energy {energy[wrong]:g} must be finite and not negative")
+
+
+_Row = tuple[Node, Node, float, float, float]
+_LINK_KEYS = ("src", "dst", "pdr", "energy", "loss")
+
+
+def _link_row(link: Sequence[Any] | Mapping[str, Any], place: str) -> _Row:
+    """Return one link as (src, dst, pdr, loss, energy)."""
+    if not isinstance(link, Mapping):
+        if isinstance(link, str) or not hasattr(link, "__len__") or len(link) not in (3, 4):
+            raise InputError(f"{place}: expected (src, dst, pdr) or (src, dst, pdr, energy), not {link!r}")
+        link = dict(zip(_LINK_KEYS, link, strict=False))
+    for key, value in link.items():
+        if key not in _LINK_KEYS:
+            raise InputError(f"{place}: unknown key {key!r}{suggestion(key, _LINK_KEYS)}")
+        if key in ("src", "dst"):
+            if value is None or value != value or not isinstance(value, Hashable):
+                raise InputError(f"{place}: {value!r} cannot name a node")
+        elif isinstance(value, bool) or not isinstance(value, Real):
+            raise InputError(f"{place}: {key} must be a number, not {value!r}")
+        elif key != "energy" and not 0 <= float(value) <= 1:
+            raise InputError(f"{place}: {key} is {value}, which is not between 0 and 1")
+    if "src" not in link or "dst" not in link or ("pdr" in link) == ("loss" in link):
+        raise InputError(f"{place}: a link needs src, dst and exactly one of pdr and loss")
+    pdr = float(link["pdr"]) if "pdr" in link else 1.0 - float(link["loss"])
+    return link["src"], link["dst"], pdr, float(link.get("loss", 1.0 - pdr)), float(link.get("energy", 1.0))
+
+
+def _from_rows(
+    rows: Sequence[_Row], known: Iterable[Node], two_way: bool, place: Callable[[int], str]
+) -> Network:
+    named: dict[str, Node] = {}
+    for node in known:
+        if named.setdefault(node_key(node), node) != node:
+            raise InputError(f"the nodes {named[node_key(node)]!r} and {node!r} read alike; rename one")
+    for row in rows:
+        for node in row[:2]:
+            named.setdefault(node_key(node), node)
+    positions = {key: position for position, key in enumerate(named)}
+    src, dst = ([positions[node_key(row[end])] for row in rows] for end in (0, 1))
+    pdr, loss, energy = np.array([row[2:] for row in rows], dtype=float).reshape(-1, 3).T
+    return build_network(
+        list(named.values()), src, dst, pdr=pdr, loss=loss, energy=energy, two_way=two_way, place=place
+    )

@@ -1,0 +1,24 @@
+"""Fixtures for the reference answers and measured networks, which live outside the project."""
+
+import json
+import os
+from pathlib import Path
+
+import pytest
+
+
+@pytest.fixture(scope="session")
+def shared():
+    """The folder with reference.json and data/. Tests that need it skip without it."""
+    named = os.environ.get("CMDP_LP_SHARED")
+    folder = Path(named) if named else Path(__file__).parents[2] / "shared"
+    if not (folder / "reference.json").is_file():
+        if named:
+            pytest.fail(f"CMDP_LP_SHARED is {named}, which has no reference.json")
+        pytest.skip("needs the reference data: set CMDP_LP_SHARED to the folder with reference.json")
+    return folder.resolve()
+
+
+@pytest.fixture(scope="session")
+def reference(shared):
+    return json.loads((shared / "reference.json").read_text())
