@@ -1,0 +1,35 @@
+"""LQG control of a continuous plant whose samples arrive late, or not at all.
+
+Describe the problem with `Plant` and `Cost`, then `sample` it at a period and a lag. The resulting `Loop`
+has the optimal gain, the cost at any reliability, and a `Controller` to run.
+"""
+
+from lqg.checks import MAX_ORDER
+from lqg.controller import Controller
+from lqg.errors import AccuracyWarning, InputError, NumericalError
+from lqg.horizon import FiniteHorizon
+from lqg.loop import Loop, sample
+from lqg.plant import Cost, Plant
+from lqg.results import Bounds, Bracket, Criterion, Estimate, Sweep
+from lqg.simulation import simulate
+from lqg.sweeps import sweep
+
+__all__ = [
+    "MAX_ORDER",
+    "AccuracyWarning",
+    "Bounds",
+    "Bracket",
+    "Controller",
+    "Cost",
+    "Criterion",
+    "Estimate",
+    "FiniteHorizon",
+    "InputError",
+    "Loop",
+    "NumericalError",
+    "Plant",
+    "Sweep",
+    "sample",
+    "simulate",
+    "sweep",
+]

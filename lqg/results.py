@@ -1,0 +1,63 @@
+"""The values that computations return."""
+
+from dataclasses import dataclass
+from typing import Literal, get_args
+
+import numpy as np
+
+from lqg.matrices import Array
+
+Criterion = Literal["per-second", "per-sample"]
+CRITERIA = get_args(Criterion)
+Seed = int | np.random.SeedSequence | np.random.Generator | None
+
+
+@dataclass(frozen=True)
+class Bounds:
+    """A lower and an upper bound on the least expected cost. One that is not finite is `inf`."""
+
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True)
+class Bracket(Bounds):
+    """Bounds that were refined. `converged` says whether they are as close as was asked for."""
+
+    converged: bool
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A sample mean with its confidence interval.
+
+    `trusted` is False where the samples' variance is infinite. The interval is then too narrow more
+    often than its confidence says, and the mean is usually too low.
+    """
+
+    mean: float
+    lower: float
+    upper: float
+    trusted: bool = True
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """What `Loop` gives under the same names, as arrays with one entry for each design."""
+
+    lower: Array
+    upper: Array
+    critical_reliability: Array
+    necessary_reliability: Array
+
+
+def estimate(samples: Array, confidence: float, *, trusted: bool) -> Estimate:
+    """Return Student's interval for the mean of independent samples."""
+    from scipy.special import stdtrit
+
+    if not (np.abs(samples) < 1e150).all():
+        return Estimate(np.inf, np.inf, np.inf, trusted=False)
+    mean = float(samples.mean())
+    quantile = stdtrit(len(samples) - 1, (1 + confidence) / 2)
+    margin = float(quantile * samples.std(ddof=1) / np.sqrt(len(samples)))
+    return Estimate(mean, mean - margin, mean + margin, trusted)

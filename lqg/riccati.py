@@ -1,0 +1,134 @@
+"""The modified Riccati equation, solved by Newton's method for a stack of problems at once:
+
+    P = Φ P Φᵀ + V − ρ (Φ P Cᵀ + N)(C P Cᵀ + W)⁻¹(Φ P Cᵀ + N)ᵀ.
+
+With ρ = 1 it is the Kalman filter's equation and, on transposed matrices, the controller's. A problem
+that cannot be solved gets NaN, so that it does not stop the others.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from lqg.lyapunov import settle
+from lqg.matrices import Array, Indices, Mask, congruent, diagonal, inflate, solve, symmetric, transpose
+
+_MAX_STEPS = 400
+
+
+@dataclass(frozen=True)
+class Riccati:
+    """A stack of equations: Φ is `transition`, V `process`, W `measurement` and N `cross`."""
+
+    transition: Array
+    C: Array
+    process: Array
+    measurement: Array
+    cross: Array
+
+    @classmethod
+    def of_filter(cls, transition: Array, C: Array, process: Array, measurement: Array) -> Self:
+        """Stack the equations of filters whose two noises are independent."""
+        count, states, _ = transition.shape
+        C, process, measurement = (
+            np.broadcast_to(part, (count, *part.shape[-2:])) for part in (C, process, measurement)
+        )
+        return cls(transition, C, process, measurement, np.zeros((count, states, C.shape[1])))
+
+    def __getitem__(self, index: Indices | Mask) -> Self:
+        return type(self)(*(field[index] for field in vars(self).values()))
+
+    def gain(self, P: Array) -> Array:
+        """Return the gain G that makes the next covariance least."""
+        seen = self.C @ P
+        correlation = seen @ transpose(self.transition) + self.cross.mT
+        return transpose(solve(seen @ transpose(self.C) + self.measurement, correlation))
+
+    def covariance(self, gain: Array, reliability: Array) -> Array:
+        """Return the covariance that a fixed gain settles at, or NaN if it does not stabilise."""
+        added = (gain @ self.measurement - 2 * self.cross) @ transpose(gain)
+        source = self.process + reliability[:, None, None] * symmetric(added)
+        return settle(self.transition, self.C, gain, reliability, source)
+
+
+def first_gain(equation: Riccati) -> Array:
+    """Return a gain that stabilises when nothing is lost.
+
+    It comes from the doubling algorithm on a nearby equation, with both noises made definite.
+    """
+    process = equation.process + inflate(equation.process, 1e-6)
+    measurement = equation.measurement + inflate(congruent(equation.C, process), 1e-4)
+    states = process.shape[-1]
+    power, P = transpose(equation.transition), process.copy()
+    information = equation.C.mT @ solve(measurement, equation.C)
+    active = np.arange(len(P))
+    for _ in range(60):
+        both = solve(np.eye(states) + information @ P[active], np.concatenate([power, information], axis=-1))
+        P[active] += symmetric(power.mT @ P[active] @ both[..., :states])
+        information = information + symmetric(power @ both[..., states:] @ power.mT)
+        power = power @ both[..., :states]
+        going = np.abs(power).max(axis=(1, 2)) > 1e-6
+        active, power, information = active[going], power[going], information[going]
+        if not active.size:
+            break
+    return replace(equation, measurement=measurement, cross=np.zeros_like(equation.cross)).gain(P)
+
+
+def descend(equation: Riccati, gain: Array, target: Array) -> tuple[Array, Array]:
+    """Walk from reliability 1 down towards `target`, improving the gain so that it keeps stabilising.
+
+    Returns the least reliability reached and the covariance of a stabilising gain there. The walk
+    ends short of the target only at the critical reliability, or with NaN if it fails.
+    """
+    gain, P = gain.copy(), np.full(equation.transition.shape, np.nan)
+    reached, stride = np.ones_like(target), np.ones_like(target)
+    active = np.arange(len(target))
+    for _ in range(_MAX_STEPS):
+        if not active.size:
+            break
+        trial = np.maximum(reached[active] - stride[active], target[active])
+        covariance = equation[active].covariance(gain[active], trial)
+        stable = np.isfinite(covariance).all(axis=(1, 2))
+        stride[active] = (reached[active] - trial) * np.where(stable, 1.5, 0.25)
+        moved = active[stable]
+        reached[moved], P[moved] = trial[stable], covariance[stable]
+        onward = moved[reached[moved] > target[moved]]
+        gain[onward] = equation[onward].gain(P[onward])
+        active = active[(reached[active] > target[active]) & (stride[active] > 1e-10 * reached[active])]
+    P[active] = np.nan
+    return np.where(np.isnan(P[:, 0, 0]), np.nan, reached), P
+
+
+def stabilising_solution(equation: Riccati, gain: Array, reliability: Array) -> Array:
+    """Solve the equation, given a gain that stabilises when nothing is lost.
+
+    Each Newton step fixes the gain and solves a linear equation that also proves the gain
+    stabilising. So every iterate lies above the solution, and they fall to it quadratically.
+    """
+    reached, P = descend(equation, gain, reliability)
+    solution = np.full_like(P, np.nan)
+    active = np.flatnonzero(reached == reliability)
+    equation, P = equation[active], P[active]
+    for _ in range(_MAX_STEPS):
+        if not active.size:
+            break
+        better = equation.covariance(equation.gain(P), reliability[active])
+        fall = diagonal(P - better)
+        size = np.abs(diagonal(better))
+        size += 1e-8 * size.sum(axis=1, keepdims=True) + 1e-200
+        change = (np.abs(fall) / size).max(axis=1)
+        # Only rounding can make an iterate rise, and then further steps gain nothing.
+        done = change <= np.where(fall.sum(axis=1) > 0, 1e-8, 1e-6)
+        solution[active[done]] = better[done]
+        going = ~done & np.isfinite(change)
+        active, equation, P = active[going], equation[going], better[going]
+    return solution
+
+
+def correct(P: Array, C: Array, measurement_noise: Array) -> tuple[Array, Array]:
+    """Return the Kalman gain for a prior covariance, and the posterior covariance in Joseph's form."""
+    seen = C @ P
+    gain = transpose(solve(seen @ C.T + measurement_noise, seen))
+    kept = np.eye(P.shape[-1]) - gain @ C
+    return gain, symmetric(congruent(kept, P) + congruent(gain, measurement_noise))

@@ -1,0 +1,193 @@
+"""The continuous plant under a real controller: a check on everything that is predicted.
+
+The dynamics and the cost are worked out afresh here, by other means than in `lqg.sampling`.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.linalg import expm
+
+from lqg import checks
+from lqg.controller import Controller
+from lqg.errors import AccuracyWarning, InputError, NumericalError
+from lqg.loop import Loop
+from lqg.matrices import Array, Mask, square_root
+from lqg.plant import Plant, held_dynamics, joint_weight
+from lqg.results import Estimate, Seed, estimate
+from lqg.tails import variance_is_finite
+
+_BATCHES = 20
+_MIN_PERIODS = 200
+_MAX_PANELS = 5_000
+#: About the most numbers that the paths of one block of periods may hold.
+_BLOCK_NUMBERS = 2**20
+
+
+def simulate(
+    loop: Loop, controller: Controller, arrivals: ArrayLike, *, rng: Seed = None, confidence: float = 0.99
+) -> Estimate:
+    """Measure the cost per second of the continuous plant under a controller.
+
+    Parameters
+    ----------
+    loop
+        Gives the continuous plant, the cost and the timing.
+    controller
+        It is reset, and then stepped once a period.
+    arrivals
+        One boolean for each period, at least 200: whether its sample arrives within the lag.
+    rng
+        A seed or a generator for the two noises.
+    confidence
+        The level of the interval.
+
+    Returns
+    -------
+    Estimate
+        From the means of 20 batches, after a warm-up of the same length. Infinite if the plant ran away.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the cost's variance is infinite at the share of samples that arrive, or the batches are
+        too short to be independent; `trusted` is then False.
+    """
+    arrived, design = _check(loop, controller, arrivals)
+    confidence = checks.fraction("confidence", confidence)
+    costs = _period_costs(loop, controller, arrived, checks.generator(rng))
+    length = len(costs) // (_BATCHES + 1)
+    batches = costs[-_BATCHES * length :].reshape(_BATCHES, length).mean(axis=1) / loop.period
+
+    doubt = None
+    gain = np.array(design["filter_gain"]) if "filter_gain" in design else None
+    if not (batches < 1e150).all():
+        doubt = "the plant ran away, so the cost and its variance are infinite"
+    elif not variance_is_finite(loop, float(arrived.mean()), gain):
+        doubt = (
+            f"at reliability {arrived.mean():.4g} the cost's variance is infinite, or not known to be "
+            "finite: rare long outages dominate, so the estimate is probably too low"
+        )
+    elif length < 5 * _memory(design):
+        doubt = f"{len(costs)} periods are too few for so slow a loop; simulate more"
+    if doubt:
+        warnings.warn(f"the confidence interval cannot be trusted: {doubt}", AccuracyWarning, stacklevel=2)
+    return estimate(batches, confidence, trusted=doubt is None)
+
+
+def _check(loop: Loop, controller: Controller, arrivals: ArrayLike) -> tuple[Mask, dict[str, Array]]:
+    arrived = np.asarray(arrivals)
+    if arrived.ndim != 1 or arrived.dtype != bool:
+        raise InputError("arrivals: must be a flat array of booleans, one for each period")
+    if len(arrived) < _MIN_PERIODS:
+        raise InputError(f"arrivals: has {len(arrived)} periods, but an interval takes {_MIN_PERIODS}")
+    if not np.allclose([controller.period, controller.lag], [loop.period, loop.lag], rtol=1e-9, atol=0):
+        raise InputError(
+            f"controller: is for period {controller.period:g} s and lag {controller.lag:g} s, "
+            f"but the loop has {loop.period:g} s and {loop.lag:g} s"
+        )
+    design = controller._matrices
+    if (design["C"].shape, design["gain"].shape) != (loop.plant.C.shape, loop.gain.shape):
+        raise InputError("controller: is for a plant with other numbers of states, inputs or outputs")
+    return arrived, design
+
+
+def _memory(design: dict[str, Array]) -> float:
+    """Return the time constant, in periods, of the slowest mode under the controller's feedback."""
+    states, inputs = design["drive"].shape
+    free = np.block([[design["transition"], design["previous_drive"]], [np.zeros((inputs, states + inputs))]])
+    closed = free - np.vstack([design["drive"], np.eye(inputs)]) @ design["gain"]
+    return 1 / max(1 - np.abs(np.linalg.eigvals(closed)).max(), 1e-12)
+
+
+@dataclass(frozen=True)
+class _Grid:
+    """Instants from one actuation to the next, with what happens from each to the one after."""
+
+    #: Quadrature weights, in seconds.
+    weights: Array
+    #: The place of the sampling instant.
+    sample: int
+    #: The map from [x; u] at the actuation to its mean at each instant.
+    responses: Array
+    transitions: Array
+    noise_roots: Array
+
+
+def _grid(plant: Plant, period: float, lag: float) -> _Grid:
+    """Lay Gauss–Legendre panels over a hold, each short against every mode that is still alive.
+
+    The expected rate of cost is smooth within a hold, so the quadrature adds no bias to speak of.
+    """
+    modes = np.linalg.eigvals(plant.A)
+    edges = [0.0]
+    while edges[-1] < period:
+        liveliness = np.abs(modes) * np.exp(modes.real.clip(max=0) * edges[-1] / 4)
+        edges.append(min(edges[-1] + 1 / max(2 * liveliness.max(), 4 / period), period))
+        if len(edges) > _MAX_PANELS:
+            raise InputError("loop: the plant oscillates too many times in one period to be simulated")
+    nodes, weights = np.polynomial.legendre.leggauss(3)
+    halves = np.diff(edges)[:, None] / 2
+    times = np.append(np.array(edges)[:-1, None] + halves * (1 + nodes), [period - lag, period])
+    order = np.argsort(times, kind="stable")
+    times = times[order]
+    transitions, noises = zip(*(_diffuse(plant, step) for step in np.diff(times, prepend=0.0)), strict=True)
+    return _Grid(
+        weights=np.append(halves * weights, [0.0, 0.0])[order],
+        sample=int(np.flatnonzero(order == len(times) - 2)[0]),
+        responses=expm(times[:, None, None] * held_dynamics(plant)),
+        transitions=np.array(transitions),
+        noise_roots=np.array([square_root(noise) for noise in noises]),
+    )
+
+
+def _diffuse(plant: Plant, time: float) -> tuple[Array, Array]:
+    """Return the transition and the noise over a time, by Van Loan's method on a piece short enough."""
+    A, states = plant.A, len(plant.A)
+    halvings = math.ceil(math.log2(max(np.linalg.norm(A, 1) * time, 1.0)))
+    block = expm(np.block([[A, plant.process_noise], [np.zeros_like(A), -A.T]]) * time / 2**halvings)
+    transition = block[:states, :states]
+    noise = block[:states, states:] @ transition.T
+    for _ in range(halvings):
+        transition, noise = transition @ transition, noise + transition @ noise @ transition.T
+    return transition, noise
+
+
+@np.errstate(all="ignore")
+def _period_costs(loop: Loop, controller: Controller, arrived: Mask, rng: np.random.Generator) -> Array:
+    """Return the integral of the cost from each actuation to the next.
+
+    The plant is linear, so its path is the response to the noise plus that to the state and input at
+    the last actuation. Only the latter has to wait for the controller.
+    """
+    plant, grid = loop.plant, _grid(loop.plant, loop.period, loop.lag)
+    (states, inputs), weight = plant.B.shape, joint_weight(loop.cost)
+    to_output, to_end = plant.C @ grid.responses[grid.sample, :states], grid.responses[-1, :states]
+    sensor_root = square_root(plant.measurement_noise)
+    size = max(_BLOCK_NUMBERS // grid.responses[..., 0].size, 1)
+    costs, held = np.full(len(arrived), np.inf), np.zeros(states + inputs)
+    controller.reset()
+    for start in range(0, len(arrived), size):
+        block = arrived[start : start + size]
+        drift = rng.standard_normal((len(grid.weights), len(block), states)) @ grid.noise_roots
+        for instant in range(1, len(drift)):
+            drift[instant] += drift[instant - 1] @ grid.transitions[instant].T
+        errors = (
+            drift[grid.sample] @ plant.C.T + rng.standard_normal((len(block), len(plant.C))) @ sensor_root
+        )
+
+        starts = np.empty((len(block), states + inputs))
+        try:
+            for index, (arrives, error, pushed) in enumerate(zip(block, errors, drift[-1], strict=True)):
+                starts[index] = held
+                command = controller.step(to_output @ held + error if arrives else None)
+                held = np.concatenate([to_end @ held + pushed, command])
+        except (InputError, NumericalError):  # The shapes were checked, so something overflowed.
+            break
+        path = starts @ grid.responses.mT
+        path[..., :states] += drift
+        costs[start : start + size] = grid.weights @ np.einsum("tki,tki->tk", path @ weight, path)
+    return costs

@@ -1,0 +1,85 @@
+"""Cost bounds for many designs in one call."""
+
+import warnings
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from lqg import checks
+from lqg.errors import AccuracyWarning, InputError
+from lqg.lyapunov import DENSE_ORDER
+from lqg.matrices import Array
+from lqg.plant import Cost, Plant, check_pair
+from lqg.results import CRITERIA, Criterion, Sweep
+from lqg.stationary import design
+
+#: About the most numbers that one working array may hold.
+_BATCH_NUMBERS = 2**22
+
+
+def sweep(
+    plant: Plant,
+    cost: Cost,
+    *,
+    period: ArrayLike,
+    lag: ArrayLike,
+    reliability: ArrayLike,
+    criterion: Criterion = "per-second",
+) -> Sweep:
+    """Bound the cost of many designs, as `sample(...).cost_bounds(...)` would one at a time.
+
+    Parameters
+    ----------
+    plant, cost
+        The continuous problem.
+    period, lag, reliability
+        Arrays of equal length, with one entry for each design. One number stands for all.
+    criterion
+        As for `Loop.cost_bounds`.
+
+    Returns
+    -------
+    Sweep
+        A period that `sample` would refuse has infinite bounds and a critical reliability of 1.
+
+    Warns
+    -----
+    AccuracyWarning
+        If that happens for want of precision, and not because sampling hides a mode.
+    """
+    check_pair(plant, cost)
+    checks.choice("criterion", criterion, CRITERIA)
+    period, lag, reliability = _columns(period=period, lag=lag, reliability=reliability)
+    lag = checks.lags(period, lag)
+    checks.reliabilities(reliability)
+
+    states = len(plant.A)
+    numbers = max(states**4 if states <= DENSE_ORDER else 0, (sum(plant.B.shape) + len(plant.C)) ** 2)
+    size = _BATCH_NUMBERS // numbers
+    table, failed = np.empty((4, len(period))), np.zeros(len(period), dtype=bool)
+    by_period = np.argsort(period, kind="stable")
+    for start in range(0, len(period), size):
+        batch = by_period[start : start + size]
+        designs = design(plant, cost, period[batch], lag[batch])
+        table[:, batch] = *designs.bounds(reliability[batch], criterion), designs.critical, designs.necessary
+        failed[batch] = ~designs.solved & ~designs.pathological
+    if failed.any():
+        warnings.warn(
+            f"no controller could be computed accurately for {failed.sum()} design(s), the first at period "
+            f"{period[failed].min():g} s; their cost is given as infinite",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    table.flags.writeable = False
+    return Sweep(*table)
+
+
+def _columns(**given: ArrayLike) -> list[Array]:
+    columns = {name: checks.numbers(name, value) for name, value in given.items()}
+    first, length = next(((name, len(value)) for name, value in columns.items() if value.ndim), ("", 1))
+    for name, value in columns.items():
+        if value.ndim > 1:
+            raise InputError(f"{name}: must be a flat array, but has shape {value.shape}")
+        if value.ndim and len(value) != length:
+            raise InputError(f"{name}: has {len(value)} entries, but {first} has {length}")
+    return [np.broadcast_to(value, length) for value in columns.values()]
