@@ -1,0 +1,31 @@
+"""The studies that ship with cmdp-lp, and the template for a new one."""
+
+from pathlib import Path
+
+from cmdp_lp.errors import InputError, suggestion
+
+_FOLDER = Path(__file__).parent
+_NAMES = ("six-hop", "pendulum", "reactor")
+
+
+def names() -> tuple[str, ...]:
+    """Return the names of the examples, simplest first."""
+    return _NAMES
+
+
+def path(name: str) -> Path:
+    """Return the study file of an example. Any link table that it needs lies beside it.
+
+    Raises
+    ------
+    InputError
+        If there is no such example.
+    """
+    if name not in _NAMES:
+        raise InputError(f"the examples are {', '.join(_NAMES)}, not {name!r}{suggestion(name, _NAMES)}")
+    return _FOLDER / f"{name}.toml"
+
+
+def template() -> str:
+    """Return a commented study to start from. It is valid as it stands and needs no other file."""
+    return (_FOLDER / "template.toml").read_text(encoding="utf-8")

@@ -5,6 +5,7 @@ import io
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from itertools import chain, islice, repeat
 from typing import NamedTuple
 
@@ -55,7 +56,9 @@ def parse_table(
         )
     body = _rows(lines, top.last_line, separator, name)
     rows = [row for row in body if row.cells[0].strip() != header[0] or _stripped(row.cells) != header]
-    return _assemble(rows, header, len(header), separator, name)
+    ends_early = bool(rows) and not rows[-1].comment and len(rows[-1].cells) < len(header)
+    table = _assemble(rows, header, len(header), separator, name)
+    return replace(table, ends_early=ends_early and not text.endswith(("\n", "\r")))
 
 
 def _stripped(row: Sequence[str]) -> list[str]:
@@ -116,36 +119,37 @@ def _find_header(samples: dict[str, list[_Row]], vocabulary: Vocabulary) -> tupl
     A title such as "Links from A to B" has the key words too, so rows compete on fitting the row
     below and on their share of known headings.
     """
-    best, best_score = None, (False, False, 0.0)
+    candidates = []
     for separator, rows in samples.items():
         below: list[str] | None = None
         for row in reversed(rows):
-            headings = row.cells
-            if row.comment:
-                # NumPy and gnuplot write the header as a comment.
-                first = headings[0].lstrip("# ")
-                headings = [first, *headings[1:]] if first or separator != " " else headings[1:]
+            headings = _uncommented(row.cells, separator) if row.comment else row.cells
             roles = [vocabulary.role(cell) for cell in headings[:1000]]
-            fits = below is None or len(below) == len(headings)
             # "tx,rx,0.9" is a link between nodes with unlucky names.
             is_link = len(headings) == 3 and cells.is_number(headings[2])
             if set(vocabulary.keys) <= set(roles) and not is_link:
                 known = sum(role is not None for role in roles) / len(roles)
+                fits = below is None or len(below) == len(headings)
                 is_prose = row.comment or (separator == " " and known <= 0.5)
-                score = (not is_prose, fits, known)
-                if score >= best_score and (fits or not is_prose):
-                    if best is None or best[0] == separator or score > best_score:
-                        best, best_score = (separator, row._replace(cells=headings)), score
+                if fits or not is_prose:
+                    score = (not is_prose, fits, known, -row.line)
+                    candidates.append((score, separator, row._replace(cells=headings)))
             if not row.comment:
                 below = row.cells
-    return best
+    return max(candidates, key=lambda candidate: candidate[0])[1:] if candidates else None
+
+
+def _uncommented(row: list[str], separator: str) -> list[str]:
+    """NumPy and gnuplot write the header as a comment."""
+    first = row[0].lstrip("# ")
+    return [first, *row[1:]] if first or separator != " " else row[1:]
 
 
 def _is_data(row: list[str], header: list[str], vocabulary: Vocabulary) -> bool:
     """Whether a row above the header has names under the key headings and a number under another."""
     pairs = [(vocabulary.role(heading), cell) for heading, cell in zip(header, row, strict=False)]
     return (
-        len(row) == len(header)
+        len(row) <= len(header)
         and all(cell.strip() for role, cell in pairs if role in vocabulary.keys)
         and any(cells.is_number(cell) for role, cell in pairs if role not in vocabulary.keys)
     )
@@ -181,16 +185,21 @@ def _headerless(rows: list[_Row], separator: str, name: str) -> Table:
         raise InputError(f"{name}: the file has no rows, only comments or empty cells")
     width = widths.most_common(1)[0][0]
 
+    senders = [cells.name(row.cells[0]) for row in rows if not row.comment][1 - width :]
+
+    def lacks_corner(row: list[str]) -> bool:
+        """R, and any table aligned with blanks, leave out the corner of a labelled matrix."""
+        return len(row) == width - 1 and sorted(map(cells.name, row)) == sorted(senders)
+
     def is_title(row: list[str]) -> bool:
         if not "".join(row[1:]).strip():
             return not cells.is_number(row[0])
-        return len(row) not in (width - 1, width) and not cells.is_number(row[-1])
+        return len(row) != width and not cells.is_number(row[-1]) and not lacks_corner(row)
 
     start = next((at for at, row in enumerate(rows) if not row.comment and not is_title(row.cells)), 0)
     rows = [row for at, row in enumerate(rows) if at >= start or row.comment]
     top = next(row for row in rows if not row.comment)
-    if len(top.cells) == width - 1 == widths.total() - 1:
-        # R, and any table aligned with blanks, leave out the corner of a labelled matrix.
+    if lacks_corner(top.cells):
         top.cells.insert(0, "")
     return _assemble(rows, [], width, separator, name)
 

@@ -9,6 +9,7 @@ from typing import Any
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.text import FilePath, is_decoded, read_text, require_decoded, shown
 
+_JSON_START = re.compile(r"""\s*(?:\{\s*["'}]|\[\s*[{\]])""")
 _TOML_LINE = re.compile(r"at line (\d+)")
 
 
@@ -17,6 +18,11 @@ def require_all_decoded(text: str, name: str) -> None:
     if not is_decoded(text):
         for number, line in enumerate(text.splitlines(), 1):
             require_decoded(line, f"{name}, line {number}")
+
+
+def is_json(text: str) -> bool:
+    """Whether text starts like a JSON object or a list of them, unlike a title such as "[draft]"."""
+    return bool(_JSON_START.match(text))
 
 
 def parse_json(text: str, name: str) -> Any:

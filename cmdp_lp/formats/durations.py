@@ -65,7 +65,8 @@ def _exact(text: str, place: str) -> Fraction:
         raise InputError(f'{place}: expected a duration such as "10 ms", not {shown(text)}')
     if "," in parts[1] and cells.has_two_readings(parts[1]):
         raise InputError(
-            f"{place}: the comma in {shown(text)} could mark decimals or thousands; leave it out or use a point"
+            f"{place}: the comma in {shown(text)} could mark decimals or thousands; "
+            "leave it out or use a point"
         )
     unit = parts[2].lower()
     if unit not in _SECONDS:

@@ -6,7 +6,7 @@ import numpy as np
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats import cells
-from cmdp_lp.formats.links import SAY_VALUES, assemble, chance, network_from_columns
+from cmdp_lp.formats.links import SAY_VALUES, assemble, chance_parser, network_from_columns
 from cmdp_lp.formats.options import Options
 from cmdp_lp.formats.table import Table
 from cmdp_lp.formats.text import option, shown, warn
@@ -102,11 +102,14 @@ def _read_matrix(table: Table, nodes: list[str], options: Options) -> Network:
     kind = options.values
     if kind is None:
         raise InputError(f"{table.name}: the matrix could hold delivery or loss; {SAY_VALUES}")
+    if kind == "etx":
+        options.refuse(["percent"], table.name, "an ETX")
+    parse_link = chance_parser(table, kind, options.percent)
 
     def parse(cell: str) -> tuple[float, float]:
         if cell.strip() in _NO_LINK or (kind == "etx" and cells.number(cells.digits(cell)[0]) == 0):
             return 0.0, 1.0
-        return chance(table, cell, kind, options.percent)
+        return parse_link(cell)
 
     ends, chances = [], []
     for receiver in range(len(nodes)):

@@ -35,6 +35,10 @@ def is_trace(table: Table) -> bool:
 def read_trace(table: Table, options: Options) -> Network:
     """Return the network that a trace measured, on the chosen channels and in the chosen time."""
     options.refuse(["values", "column"], table.name, "a K7 trace")
+    if table.ends_early:
+        raise InputError(
+            f"{table.place(-1)}: the trace is truncated in this row; copy it again, or remove the row"
+        )
     column = {role: at for role in _TRACE.spellings if (at := table.find(_TRACE, role)) is not None}
     senders, receivers = (table.names(column[end], optional=True) for end in ("src", "dst"))
     nodes, ends = number_nodes(senders, receivers, known=[""])
@@ -156,7 +160,8 @@ def _outside(table: Table, column: int, options: Options, keep: NDArray[np.bool_
             raise InputError(f"{table.name}: {option(name)} {error}") from None
         except TypeError:
             raise InputError(
-                f"{table.name}: {option(name)} and the trace's times must all have a time zone, or all have none"
+                f"{table.name}: {option(name)} and the trace's times must all have a time zone, "
+                "or all have none"
             ) from None
     if keep.any() and outside[keep].all():
         raise InputError(

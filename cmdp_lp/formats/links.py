@@ -138,7 +138,8 @@ def _warn_of_lookalikes(nodes: Sequence[str], name: str) -> None:
         other = seen.setdefault(whole[1] if whole else " ".join(node.casefold().split()), node)
         if other != node:
             warn(
-                f"{name}: {shown(other)} and {shown(node)} are read as two nodes; if they are one, spell them alike"
+                f"{name}: {shown(other)} and {shown(node)} are read as two nodes; "
+                "if they are one, spell them alike"
             )
             return
 
@@ -210,26 +211,35 @@ def read_chances(table: Table, column: int, kind: str, options: Options) -> Chan
     if kind == "received":
         return _from_counts(table, column)
     percent = options.percent or (bool(table.header) and cells.says_percent(table.header[column]))
-    rows = table.read(column, lambda cell: chance(table, cell, kind, percent))
+    rows = table.read(column, chance_parser(table, kind, percent))
     chances = np.fromiter(chain.from_iterable(rows), float).reshape(-1, 2)
-    if percent and kind != "etx" and 0 < chances[:, KINDS.index(kind)].max() <= 0.01:
-        if not any("%" in cell for cell in table.columns[column]):
-            warn(f"{table.name}: {table.label(column)} is read as per cent, but no value is above 1")
+    small = percent and kind != "etx" and 0 < chances[:, KINDS.index(kind)].max() <= 0.01
+    if small and not any("%" in cell for cell in table.columns[column]):
+        warn(f"{table.name}: {table.label(column)} is read as per cent, but no value is above 1")
     return chances
 
 
-def chance(table: Table, cell: str, kind: str, percent: bool) -> tuple[float, float]:
-    """Return the delivery and loss probabilities that a cell of this kind stands for."""
-    if kind != "etx":
-        value = probability(cell, percent=percent)
-    elif cell.strip().casefold() in ("inf", "infinity", "∞"):
-        value = Decimal(0)
-    elif (attempts := table.amount(cell)) >= 1:
-        value = cells.EXACT.divide(1, attempts)
-    else:
-        raise CellError(f"is {shown(cell.strip())}, but an ETX counts transmissions and is at least 1")
-    given, rest = float(value), float(cells.EXACT.subtract(1, value))
+def chance_parser(table: Table, kind: str, percent: bool) -> Callable[[str], tuple[float, float]]:
+    """Return the function from a cell of the `kind` pdr, loss or etx to its delivery and loss."""
+
+    def from_etx(cell: str) -> tuple[float, float]:
+        if cell.strip().casefold() in ("inf", "infinity", "∞"):
+            return 0.0, 1.0
+        if (attempts := table.amount(cell)) < 1:
+            raise CellError(f"is {shown(cell.strip())}, but an ETX counts transmissions and is at least 1")
+        return _with_complement(cells.EXACT.divide(1, attempts))
+
+    return from_etx if kind == "etx" else lambda cell: chance(cell, kind, percent)
+
+
+def chance(cell: str, kind: str, percent: bool) -> tuple[float, float]:
+    """Return the delivery and loss probabilities that a cell of the `kind` pdr or loss stands for."""
+    given, rest = _with_complement(probability(cell, percent=percent))
     return (rest, given) if kind == "loss" else (given, rest)
+
+
+def _with_complement(value: Decimal) -> tuple[float, float]:
+    return float(value), float(cells.EXACT.subtract(1, value))
 
 
 def _from_counts(table: Table, column: int) -> Chances:

@@ -9,6 +9,7 @@ import numpy as np
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats import graphs, grid, k7
 from cmdp_lp.formats.delimited import parse_table
+from cmdp_lp.formats.documents import is_json
 from cmdp_lp.formats.links import LINKS, read_links
 from cmdp_lp.formats.options import TRACE_ONLY, Options
 from cmdp_lp.formats.table import Table
@@ -18,7 +19,6 @@ from cmdp_lp.forwarding.network import Network, build_network
 
 _XML = re.compile(r"\s*<(?:\?xml|!--|!DOCTYPE|graphml)")
 _GML = re.compile(r"^(?:\s*(?:Creator|Version)\b.*)?[ \t]*graph\s*\[", re.MULTILINE)
-_JSON = re.compile(r'\s*(?:\{\s*["}]|\[\s*[{\]])')
 # A K7 trace starts with a JSON object too, but a table follows it.
 _JSON_THEN_TABLE = re.compile(r"\s*\{[^\r\n]*\}[,;\t ]*[\r\n]\s*[^\s,\]}]")
 
@@ -83,7 +83,7 @@ def _read(data: bytes, name: str, options: Options) -> Network:
 def _graph_reader(start: str) -> Callable[[str, str, Options], Network] | None:
     if _XML.match(start):
         return graphs.read_graphml
-    if _JSON.match(start):
+    if is_json(start):
         return None if _JSON_THEN_TABLE.match(start) else graphs.read_node_link
     return graphs.read_gml if _GML.search(start[:4096].replace("\r", "\n")) else None
 

@@ -63,6 +63,8 @@ class Table:
         Whether the format itself rules out that the point in `1.234` separates thousands.
     skipped
         How many rows were left out, by reason.
+    ends_early
+        Whether the last row was short of cells and had no line ending, as when a file is cut off.
     """
 
     name: str
@@ -72,6 +74,7 @@ class Table:
     unit: str = "line"
     points_are_decimal: bool = True
     skipped: Mapping[str, int] = field(default_factory=dict)
+    ends_early: bool = False
 
     def __len__(self) -> int:
         return len(self.origins)
