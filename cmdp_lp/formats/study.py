@@ -1,6 +1,5 @@
 """Study files, files of constraints, and the form in which a study is stored with its design."""
 
-import json
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -147,17 +146,12 @@ def study_to_dict(study: Study) -> dict[str, Any]:
     Raises
     ------
     InputError
-        If a constraint is of a class of the user's own, or a number is infinite.
+        If a constraint is of a class of the user's own.
     """
     network, plant, cost = study.network, study.plant, study.cost
     nodes = [node_key(node) for node in network.nodes]
     links = {end: [nodes[at] for at in getattr(network, end).tolist()] for end in ("src", "dst")}
     rate = study.energy_per_second
-    tables = [constraints.to_table(constraint) for constraint in study.constraints]
-    try:
-        json.dumps([rate and float(rate), tables], allow_nan=False)
-    except ValueError:
-        raise InputError("a limit that is infinite cannot be saved; leave it out of the study") from None
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -178,7 +172,7 @@ def study_to_dict(study: Study) -> dict[str, Any]:
             "criterion": study.criterion,
             "rank_by": study.rank_by,
         },
-        "constraints": tables,
+        "constraints": [constraints.to_table(constraint) for constraint in study.constraints],
     }
 
 

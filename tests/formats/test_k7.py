@@ -1,0 +1,89 @@
+"""K7 traces."""
+
+from contextlib import nullcontext
+from datetime import date
+
+import pytest
+
+from cmdp_lp.errors import InputError, InputWarning
+from cmdp_lp.formats.network import read_network
+
+HEAD = '{"location": "lab", "channels": [11, 12]}\ndatetime,src,dst,channel,mean_rssi,pdr,tx_count\n'
+# Node 0 makes two bursts on channel 11 and one on 12. Node 2 hears only the first.
+BURSTS = HEAD + (
+    "2020-01-01 10:00:00,0,1,11,-60,1.0,100\n"
+    "2020-01-01 10:00:00,0,2,11,-80,0.75,100\n"
+    "2020-01-02 10:00:00,0,1,11,-60,0.5,100\n"
+    "2020-01-03 10:00:00,0,1,12.0,-60,0.75,100\n"
+    "2020-01-03 10:00:00,0,1,,,0.1,\n"
+    "2020-01-03 10:00:00,0,,12,,,\n"
+    "2020-01-03 10:00:00,1,1,12,-20,1,100\n"
+)
+REPORTS = HEAD + "2020-01-01 10:00:00,0,1,,-60,1.0,30\n2020-01-01 11:00:00,0,1,,-60,0.5,10\n"
+
+
+@pytest.mark.parametrize("number", range(4))
+def test_reference_traces(shared, reference, number):
+    case = reference["k7"]["cases"][number]
+    suspicious = case["file"] == "grenoble-short.k7.gz"
+    with pytest.warns(InputWarning, match="divided by 100 twice") if suspicious else nullcontext():
+        network = read_network(shared / "data" / case["file"])
+    assert len(network.links) == case["usable_links"]
+    assert network.pdr.mean() == pytest.approx(case["mean_delivery"], rel=1e-12)
+    assert network.pdr + network.loss == pytest.approx(1, abs=1e-14)
+    for link, (src, dst, pdr) in zip(sorted(network.links), case["first_links"], strict=False):
+        assert link == (src, dst, pytest.approx(pdr, rel=1e-12), 1)
+
+
+def test_bursts_that_were_not_heard_count_as_lost(write):
+    network = read_network(write(BURSTS))
+    assert network.links == (("0", "1", 0.75, 1), ("0", "2", 0.25, 1))
+    assert network.loss.tolist() == [0.25, 0.75]
+    assert network.skipped == {"rows with no src or dst": 1, "self links": 1, "rows with no channel": 1}
+
+
+def test_reports_are_weighted_only_if_every_row_has_a_count(write):
+    assert read_network(write(REPORTS)).pdr.tolist() == [0.875]
+    assert read_network(write(REPORTS.replace(",10\n", ",\n"))).pdr.tolist() == [0.75]
+
+
+@pytest.mark.parametrize(
+    ("options", "deliveries"),
+    [
+        ({"channels": [11]}, [0.75, 0.375]),
+        ({"channels": 12}, [0.75]),
+        ({"channels": "11-12"}, [0.75, 0.25]),
+        ({"channels": ["11, 12"]}, [0.75, 0.25]),
+        ({"since": "2020-01-02T10:00"}, [0.625]),
+        ({"until": "2020-01-02 10:00"}, [1.0, 0.75]),
+        ({"since": date(2020, 1, 2), "until": date(2020, 1, 3)}, [0.5]),
+    ],
+)
+def test_channels_and_time_window(write, options, deliveries):
+    assert read_network(write(BURSTS), **options).pdr.tolist() == deliveries
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "message"),
+    [
+        (BURSTS, {"channels": [13]}, "channels are 11, 12"),
+        (BURSTS, {"channels": []}, "--channels"),
+        (REPORTS, {"channels": [11]}, "name no channel"),
+        (BURSTS, {"since": "2021-01-01"}, "runs from 2020-01-01 10:00:00 to 2020-01-03"),
+        (BURSTS, {"since": "01/02/2020"}, "--since.*not a time"),
+        (BURSTS, {"until": "2020-01-02T00:00Z"}, "time zone"),
+        (BURSTS, {"values": "loss"}, "does not apply to a K7 trace"),
+        (BURSTS.replace("0.5", "NaN"), {}, "line 5"),
+        (REPORTS[:-9], {}, "line 4.*truncated"),
+        (REPORTS[:-6], {}, "line 4.*truncated"),
+        (HEAD, {}, "no row"),
+    ],
+)
+def test_faults(write, content, options, message):
+    with pytest.raises(InputError, match=message):
+        read_network(write(content), **options)
+
+
+def test_a_truncated_archive(shared, write):
+    with pytest.raises(InputError, match="truncated"):
+        read_network(write((shared / "data" / "evalab.k7.gz").read_bytes()[:20_000], "cut.k7.gz"))
