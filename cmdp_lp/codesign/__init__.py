@@ -1,0 +1,1 @@
+"""The search over period and lag: where control meets forwarding."""

@@ -6,7 +6,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from numbers import Real
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -15,6 +15,7 @@ from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
 
 Node = Hashable
+Value = TypeVar("Value")
 
 
 class Link(NamedTuple):
@@ -33,6 +34,17 @@ def node_key(node: Node) -> str:
     text = str(node)
     whole, point, fraction = text.partition(".")
     return whole if point and fraction == "0" and whole.removeprefix("-").isdecimal() else text
+
+
+class ByNode(dict[Node, Value]):
+    """A dictionary by node, in which `38` also finds `"38"`."""
+
+    def __missing__(self, node: Node) -> Value:
+        key = node_key(node)
+        for known, value in self.items():
+            if node_key(known) == key:
+                return value
+        raise KeyError(node)
 
 
 @dataclass(frozen=True, eq=False, repr=False)

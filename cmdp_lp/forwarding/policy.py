@@ -9,7 +9,7 @@ from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from cmdp_lp.errors import InputError
-from cmdp_lp.forwarding.network import Node, node_key
+from cmdp_lp.forwarding.network import Link, Node, node_key
 
 # Probabilities written with ten digits or more add up to 1 within this.
 ROUNDING = 1e-9
@@ -109,10 +109,12 @@ class Mixture:
 
 
 def rules_for(node: Node, slot: int | None, choice: Any) -> Iterable[Rule]:
-    """Spell out a next hop, None, or a mapping from next hops to probabilities, as rules."""
-    if isinstance(choice, Mapping):
-        return [Rule(node, slot, hop, probability) for hop, probability in choice.items()]
-    return [Rule(node, slot, choice)]
+    """Spell out a next hop, a `Link`, None, or a mapping from those to probabilities, as rules."""
+    for hop, probability in choice.items() if isinstance(choice, Mapping) else [(choice, 1.0)]:
+        if isinstance(hop, Link):
+            yield Rule(node, slot, hop.dst, probability, hop.energy)
+        else:
+            yield Rule(node, slot, hop, probability)
 
 
 def _probability(value: Any, place: str) -> float:

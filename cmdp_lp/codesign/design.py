@@ -1,0 +1,174 @@
+"""The jointly optimal period, lag, forwarding policy and controller."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import Executor
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import lqg
+from cmdp_lp.codesign import ranking
+from cmdp_lp.codesign.study import Study
+from cmdp_lp.codesign.sweep import Candidate, sweep
+from cmdp_lp.codesign.tasks import Progress, Runner
+from cmdp_lp.errors import InputError, SolverError
+from cmdp_lp.forwarding import routes
+from cmdp_lp.forwarding.crosscheck import AGREEMENT, Checks, cross_check
+from cmdp_lp.forwarding.network import ByNode, Link
+from cmdp_lp.forwarding.policy import Policy
+from cmdp_lp.forwarding.problem import ForwardingProblem
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """The outcome of a study. If no candidate is stable, `best` is None and `warnings` says why.
+
+    Attributes
+    ----------
+    best
+        The stable candidate of least cost.
+    candidates
+        All that were tried, by period and then lag.
+    ties
+        The others that are not proven worse.
+    warnings
+        What to know before trusting the design, in sentences.
+    policy, controller
+        What to deploy, in the network and at the actuator.
+    checks
+        The evidence that the policy is optimal.
+    prices, node_energy, link_use
+        As in `Solution`, for one packet.
+    """
+
+    study: Study = field(repr=False)
+    best: Candidate | None
+    candidates: tuple[Candidate, ...] = field(repr=False)
+    ties: tuple[Candidate, ...] = field(default=(), repr=False)
+    warnings: tuple[str, ...] = ()
+    policy: Policy | None = field(default=None, repr=False)
+    controller: lqg.Controller | None = field(default=None, repr=False)
+    checks: Checks | None = field(default=None, repr=False)
+    prices: Mapping[str, float] = field(default_factory=dict, repr=False)
+    node_energy: ByNode[float] = field(default_factory=ByNode, repr=False)
+    link_use: Mapping[Link, float] = field(default_factory=dict, repr=False)
+
+    @cached_property
+    def problem(self) -> ForwardingProblem:
+        """The winner's forwarding problem."""
+        best = winner(self)
+        return self.study.problem(period=best.period, lag=best.lag)
+
+    @cached_property
+    def loop(self) -> lqg.Loop:
+        """The winner's sampled control loop."""
+        best = winner(self)
+        return lqg.sample(self.study.plant, self.study.cost, period=best.period, lag=best.lag)
+
+
+def design(
+    study: Study,
+    *,
+    method: str = "auto",
+    solver: str | None = None,
+    run_lp: bool | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Design:
+    """Sweep the study's periods and lags, and return the design that costs least.
+
+    Parameters
+    ----------
+    method, solver
+        How to solve each forwarding problem, as in `ForwardingProblem.solve`.
+    run_lp
+        Whether to check the winner against the LP, as in `cross_check`.
+    executor
+        Where to run the slow parts. The result does not depend on it.
+    progress
+        Called with a label, the tasks finished, and their number.
+
+    Raises
+    ------
+    InfeasibleError
+        If the constraints cannot be met at any period and lag.
+    SolverError
+        If a solver fails, or two methods disagree.
+    """
+    candidates = ranked(study, Runner(executor, progress), method, solver)
+    best = ranking.best_of(candidates)
+    if best is None:
+        return Design(study, None, candidates, warnings=(_why_unstable(study, candidates),))
+    solution = study.problem(period=best.period, lag=best.lag).solve(method, solver=solver)
+    if abs(solution.reliability - best.reliability) > AGREEMENT + best.gap + solution.gap:
+        raise SolverError(
+            f"the sweep found the reliability {best.reliability:.12g} for the best design, "
+            f"but solving it alone gives {solution.reliability:.12g}"
+        )
+    return Design(
+        study,
+        best,
+        candidates,
+        ties=tuple(ranking.ties_with(best, candidates)),
+        warnings=tuple(_doubts(study, best, candidates)),
+        policy=solution.policy,
+        controller=lqg.sample(study.plant, study.cost, period=best.period, lag=best.lag).controller(),
+        checks=cross_check(solution, run_lp=run_lp),
+        prices=solution.prices,
+        node_energy=solution.node_energy,
+        link_use=solution.link_use,
+    )
+
+
+def ranked(
+    study: Study, runner: Runner, method: str = "auto", solver: str | None = None
+) -> tuple[Candidate, ...]:
+    """Return the study's candidates, with the costs by which it ranks them."""
+    if not isinstance(study, Study):
+        raise InputError(f"study: expected a Study, not {type(study).__name__}; read a file with read_study")
+    candidates = sweep(study, method, solver, runner)
+    return tuple(ranking.refined(study, candidates, runner) if study.rank_by == "expected" else candidates)
+
+
+def winner(result: Design) -> Candidate:
+    """Return the best candidate, which the caller cannot do without."""
+    if result.best is None:
+        raise InputError(f"design: it has no winner. {' '.join(result.warnings)}")
+    return result.best
+
+
+def _doubts(study: Study, best: Candidate, candidates: Sequence[Candidate]) -> Iterator[str]:
+    shortest, longest = candidates[0].period, candidates[-1].period
+    least = routes.fewest_hops(study.network, study.source, study.sink) * study.slot
+    if not isinstance(study.lag, str):
+        least = max(least, study.lag)
+    can_be_shorter = (
+        study.periods is not None and shortest == study.periods[0] and shortest > least * (1 + 1e-9)
+    )
+    if shortest < longest and (best.period == longest or (best.period == shortest and can_be_shorter)):
+        edge, beyond = ("longest", "longer") if best.period == longest else ("shortest", "shorter")
+        yield f"The best period is the {edge} that was tried, at the edge of the range; a {beyond} one may do better."
+    if best.expected_cost and best.cost > best.expected_cost[0] * (1 + 1.001 * ranking.RTOL):
+        lower, upper = best.expected_cost
+        yield f"The work limit left the best design's true cost between {lower:.6g} and {upper:.6g}."
+
+
+def _why_unstable(study: Study, candidates: Sequence[Candidate]) -> str:
+    feasible = [one for one in candidates if one.stability != "infeasible"]
+    if not feasible:
+        last = candidates[-1]
+        raise study.problem(period=last.period, lag=last.lag)._form.conflict()
+    nearest = max(feasible, key=lambda one: one.reliability - one.critical_reliability)
+    if nearest.reliability == 0:
+        nearest = feasible[0]
+    message = (
+        f"No design is stable. The nearest, with period {nearest.period:g} s and lag {nearest.lag:g} s, needs a "
+        f"reliability above {nearest.critical_reliability:.6g}, but the network can give only {nearest.reliability:.6g}."
+    )
+    if study.energy_per_second is not None:
+        free = replace(study.problem(period=nearest.period, lag=nearest.lag), budget=None).solve()
+        if free.reliability > nearest.reliability + AGREEMENT:
+            rate = free.energy / nearest.period
+            message += f" With {rate:.4g} units of energy a second it could give {free.reliability:.6g}."
+    return message

@@ -1,0 +1,163 @@
+"""A study: the network, the plant and the cost, and the periods and lags to try."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import lqg
+from cmdp_lp import limits
+from cmdp_lp.errors import InputError, suggestion
+from cmdp_lp.forwarding import routes
+from cmdp_lp.forwarding.constraints import Constraint, Slotframe
+from cmdp_lp.forwarding.network import Network, Node
+from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.validation import check_number, check_positive
+
+CRITERIA = ("per-second", "per-sample")
+RANKINGS = ("expected", "upper-bound")
+_DEFAULT_PERIODS = 50
+
+
+def count_slots(duration: float, slot: float) -> int:
+    """Return how many whole slots fit: 0.29 s holds 29 of 0.01 s, though the floats divide to 28.99..."""
+    slots = duration / slot
+    limits.SLOTS.check(slots, f"{duration:g} s in slots of {slot:g} s")
+    return math.floor(slots * (1 + 1e-12))
+
+
+def duration_of(slots: int, slot: float) -> float:
+    """Return the length of so many slots as it would be written: 0.29, not 0.29000000000000004."""
+    return float(f"{slots * slot:.14g}")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Study:
+    """One control loop over one network. Times are seconds.
+
+    Parameters
+    ----------
+    slot
+        The time that one transmission takes.
+    energy_per_second
+        The most that the network may spend, on average.
+    constraints
+        Their energies and counts of attempts are per second too.
+    periods
+        The sampling periods to try. By default about 50, from the shortest in which a packet can
+        arrive to 50 slots or five times the least expected transmissions, whichever is more.
+    lag
+        The time from sampling to actuation, which is the packet's deadline: "free" to try every
+        whole number of slots, "period", or a number.
+    criterion
+        The cost "per-second", or "per-sample" as in the paper.
+    rank_by
+        The "expected" cost, or its "upper-bound".
+    """
+
+    network: Network
+    source: Node
+    sink: Node
+    slot: float
+    plant: lqg.Plant
+    cost: lqg.Cost
+    energy_per_second: float | None = None
+    constraints: Sequence[Constraint] = ()
+    periods: Sequence[float] | None = None
+    lag: str | float = "free"
+    criterion: str = "per-second"
+    rank_by: str = "expected"
+
+    def __post_init__(self) -> None:
+        vars(self).update(network=routes.as_network(self.network), constraints=tuple(self.constraints))
+        for name, kind in (("plant", lqg.Plant), ("cost", lqg.Cost)):
+            if not isinstance(getattr(self, name), kind):
+                raise InputError(f"{name}: expected an lqg.{kind.__name__}")
+        check_positive(self.slot, "slot")
+        if self.energy_per_second is not None:
+            check_number(self.energy_per_second, "energy_per_second")
+        if isinstance(self.lag, str):
+            _check_choice(self.lag, "lag", ("free", "period"))
+        else:
+            check_positive(self.lag, "lag")
+        _check_choice(self.criterion, "criterion", CRITERIA)
+        _check_choice(self.rank_by, "rank_by", RANKINGS)
+        if self.periods is not None:
+            limits.SWEEP.check(len(self.periods), "period")
+            for period in self.periods:
+                check_positive(period, "period")
+            vars(self).update(periods=tuple(sorted(set(map(float, self.periods)))))
+        for constraint in self.constraints:
+            if not isinstance(constraint, Constraint):
+                raise InputError(f"constraints: {constraint!r} is not a cmdp_lp.Constraint")
+        period, lag = self.pairs()[-1]
+        self.problem(period=period, lag=lag)  # so that a constraint's unknown node is found now
+
+    def pairs(self) -> list[tuple[float, float]]:
+        """Return each (period, lag) to try: those that leave a packet the time to arrive.
+
+        With a slotframe, a period must be a whole number of frames, so that every packet meets the
+        same schedule.
+        """
+        hops = routes.fewest_hops(self.network, self.source, self.sink)
+        frame = math.lcm(*(one.length for one in self.constraints if isinstance(one, Slotframe)))
+        periods = self._default_periods(hops, frame) if self.periods is None else self.periods
+        if any(isinstance(one, Slotframe) for one in self.constraints):
+            length = frame * self.slot
+            periods = [one for one in periods if math.isclose(one, round(one / length) * length)]
+            if not periods:
+                raise InputError(f"period: none is a whole number of slotframes, which last {length:g} s")
+        slots = [count_slots(period, self.slot) for period in periods]
+        if self.lag == "free":
+            limits.SWEEP.check(sum(max(count - hops + 1, 0) for count in slots), "search")
+            lags = [duration_of(count, self.slot) for count in range(hops, max(slots, default=0) + 1)]
+            pairs = [
+                (period, min(lag, period))
+                for period, count in zip(periods, slots, strict=True)
+                for lag in lags[: max(count - hops + 1, 0)]
+            ]
+        else:
+            pairs = [(period, period if isinstance(self.lag, str) else self.lag) for period in periods]
+            pairs = [
+                (period, lag)
+                for period, lag in pairs
+                if lag <= period and count_slots(lag, self.slot) >= hops
+            ]
+        if not pairs:
+            raise InputError(
+                f"search: no period and lag fit; the lag must be at least {duration_of(hops, self.slot):g} s "
+                f"for the {hops} hops to the sink, and the period at least the lag"
+            )
+        return pairs
+
+    def problem(self, *, period: float, lag: float) -> ForwardingProblem:
+        """Return the forwarding problem for one packet at this period and lag."""
+        return ForwardingProblem(
+            self.network,
+            source=self.source,
+            sink=self.sink,
+            deadline=count_slots(lag, self.slot),
+            budget=self.budget(period),
+            constraints=[constraint.per_packet(period) for constraint in self.constraints],
+        )
+
+    def budget(self, period: float) -> float | None:
+        """Return the energy that one packet may take at this period."""
+        return None if self.energy_per_second is None else self.energy_per_second * period
+
+    def _default_periods(self, hops: int, frame: int) -> list[float]:
+        source, sink = routes.ends(self.network, self.source, self.sink)
+        etx = min(routes.least_etx(self.network, sink).etx[source], limits.SLOTS.most)
+        first = hops if isinstance(self.lag, str) else max(hops, count_slots(self.lag, self.slot))
+        last = max(_DEFAULT_PERIODS, math.ceil(5 * etx), 2 * first, 2 * hops * frame)
+        step = frame * math.ceil((last - first + 1) / _DEFAULT_PERIODS / frame)
+        start = frame * math.ceil(first / frame)
+        return [duration_of(count, self.slot) for count in range(start, last + 1, step)]
+
+
+def _check_choice(value: Any, name: str, choices: Sequence[str]) -> None:
+    if value not in choices:
+        options = " or ".join(map(repr, choices))
+        raise InputError(f"{name}: expected {options}, not {value!r}{suggestion(value, choices)}")

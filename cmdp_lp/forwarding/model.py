@@ -1,0 +1,236 @@
+"""The forwarding problem as CVXPY expressions, for constraints and objectives of one's own."""
+
+from __future__ import annotations
+
+import contextlib
+import dataclasses
+import warnings
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cmdp_lp.errors import AccuracyWarning, Conflict, InfeasibleError, InputError, SolverError
+from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.solution import Solution
+from cmdp_lp.mdp import methods
+from cmdp_lp.mdp.conflicts import irreducible
+from cmdp_lp.mdp.convex import Answer, Occupation
+from cmdp_lp.mdp.costs import Cost
+
+
+class Expressions(Mapping[Hashable, Any]):
+    """Scalar expressions by name. `vector` holds them all, in the order of the keys."""
+
+    def __init__(self, keys: Sequence[Hashable], cost: Callable[[Any], Cost], occupation: Occupation) -> None:
+        self._keys, self._cost, self._occupation = keys, cost, occupation
+
+    def __getitem__(self, key: Hashable) -> Any:
+        return self._occupation.totals([self._cost(key)])[0]
+
+    def __contains__(self, key: object) -> bool:
+        try:
+            self._cost(key)
+        except InputError:
+            return False
+        return True
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._keys)
+
+    def __len__(self) -> int:
+        return len(self._keys)
+
+    @cached_property
+    def vector(self) -> Any:
+        return self._occupation.totals([self._cost(key) for key in self._keys])
+
+
+class Model:
+    """A problem's expected quantities, affine in its occupation measure. `ForwardingProblem.model` makes one.
+
+    Attributes
+    ----------
+    reliability, miss_probability, energy
+        Scalars.
+    node_energy
+        By node: ``model.node_energy["7"]``, or all as ``model.node_energy.vector``.
+    link_use
+        Attempts by (src, dst), at any power: ``model.link_use["7", "12"]``.
+    """
+
+    def __init__(self, problem: ForwardingProblem) -> None:
+        self.problem, self._occupation = problem, Occupation(problem._form.cmdp)
+        packet, network = problem._form.packet, problem.network
+        self.reliability, self.miss_probability, self.energy = (
+            self._occupation.totals([cost])[0]
+            for cost in (packet.reliability, packet.miss_probability, packet.energy)
+        )
+        self.node_energy = Expressions(network.nodes, packet.node_energy, self._occupation)
+        ends = list(dict.fromkeys(link[:2] for link in network.links))
+        self.link_use = Expressions(ends, self._link_use, self._occupation)
+
+    @cached_property
+    def occupation(self) -> Any:
+        """The probability of an attempt, by slot and by link in the order of `network.links`."""
+        actions, x = self.problem._form.actions, self._occupation.x
+        shape = actions.mdp.horizon, len(actions.network.src)
+        slots, pairs = np.divmod(self._occupation.layout.index, actions.mdp.pairs)
+        sends = np.flatnonzero(actions.link[pairs] >= 0)
+        cells = slots[sends] * shape[1] + actions.link[pairs[sends]]
+        select = sparse.csr_array((np.ones(len(sends)), (cells, sends)), shape=(shape[0] * shape[1], x.size))
+        return cp.reshape(select @ x, shape, order="C")
+
+    @cached_property
+    def delivery(self) -> Any:
+        """The probability of reaching the sink, by slot."""
+        slots, packet = np.arange(self.problem.deadline), self.problem._form.packet
+        return self._occupation.totals([packet.deliveries(slots == slot) for slot in slots])
+
+    def solve(
+        self,
+        constraints: Sequence[Any] | Mapping[str, Any] = (),
+        *,
+        objective: Any = None,
+        solver: str | None = None,
+        solver_options: Mapping[str, Any] | None = None,
+    ) -> Solution:
+        """Solve the problem under further convex constraints. Afterwards the expressions have values.
+
+        Parameters
+        ----------
+        constraints
+            CVXPY constraints, in a list or by name. The problem's own still hold.
+        objective
+            A `cvxpy.Minimize` or `cvxpy.Maximize`, in place of the problem's.
+        solver, solver_options
+            By default HiGHS for a linear problem, and Clarabel for any other.
+
+        Raises
+        ------
+        InfeasibleError
+            Names the constraints in conflict, and how far each must give.
+        """
+        form, options = self.problem._form, solver_options or {}
+        cost, sign = self._cost(objective)
+        own = {
+            stated.label: self._occupation.totals([limit.cost for limit in stated.limits])
+            <= np.array([limit.bound for limit in stated.limits])
+            for stated in form.stated
+            if stated.limits
+        }
+        extra = _named(constraints, own)
+        try:
+            solved, duals = self._least_energy(cost, own | extra, solver, options)
+        except InfeasibleError:
+            raise self._conflict(own | extra, solver) from None
+        if solved.status != "optimal":
+            message = f"the policy is feasible, but proven only to within {solved.gap:.3g} of the optimum"
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
+        figures = form.figures(solved.flow)
+        own_prices = np.concatenate([np.empty(0), *map(np.ravel, duals[: len(own)])]).clip(0.0)
+        prices = form.by_limit(own_prices * form.units(figures.reliability))
+        for name, dual in zip(extra, duals[len(own) :], strict=True):
+            if not isinstance(dual, list | None):
+                for where, price in np.ndenumerate(np.squeeze(dual)):
+                    prices[name + (str(list(where)) if where else "")] = float(price)
+        return Solution(
+            *figures, sign * solved.value, solved.gap, "lp", solved.status, prices, self.problem, solved
+        )
+
+    def _link_use(self, link: Any) -> Cost:
+        if not isinstance(link, tuple) or len(link) != 2:
+            raise InputError(f"link_use: a link is a pair (src, dst), not {link!r}")
+        return self.problem._form.packet.transmissions(src=link[0], dst=link[1])
+
+    def _cost(self, objective: Any) -> tuple[Any, int]:
+        """Return the expression to minimise, and the sign that turns it back into the objective."""
+        if objective is None:
+            totals = self._occupation.totals(self.problem._form.cmdp.objectives)
+            return cp.max(totals) if totals.size > 1 else totals[0], 1
+        if not isinstance(objective, cp.Minimize | cp.Maximize):
+            raise InputError("objective: expected cvxpy.Minimize(...) or cvxpy.Maximize(...)")
+        _check_convex(objective, "objective")
+        return (objective.expr, 1) if isinstance(objective, cp.Minimize) else (-objective.expr, -1)
+
+    def _least_energy(
+        self, cost: Any, constraints: dict[str, Any], solver: str | None, options: Mapping[str, Any]
+    ) -> Answer:
+        """Solve; then, unless the budget binds, drop the transmissions that gain nothing."""
+        occupation = self._occupation
+        first = occupation.solve(cost, constraints, solver, options)
+        spent, value = float(self.energy.value), first.solution.value
+        if spent >= (np.inf if self.problem.budget is None else self.problem.budget) * (1 - 1e-7):
+            return first
+        values = {
+            variable: variable.value for one in (cost, *constraints.values()) for variable in one.variables()
+        }
+        values[occupation.x] = occupation.x.value
+        as_good = {"the optimum": cost <= value + 1e-9 * abs(value)}
+        with contextlib.suppress(InfeasibleError, SolverError):  # the optimum can be too thin to search in
+            thrifty = occupation.solve(self.energy, constraints | as_good, solver, options).solution
+            worse = float(cost.value) - value
+            if thrifty.value < spent * (1 - 1e-6) and worse <= 1e-7 * max(1.0, abs(value)):
+                gap = max(first.solution.gap + worse, 0.0)
+                solution = dataclasses.replace(
+                    first.solution, flow=thrifty.flow, value=value + worse, gap=gap
+                )
+                return first._replace(solution=solution)
+        for variable, held in values.items():
+            variable.project_and_assign(held)
+        return first
+
+    def _conflict(self, constraints: dict[str, Any], solver: str | None) -> InfeasibleError:
+        form, occupation = self.problem._form, self._occupation
+        if not methods.feasible(form.cmdp):
+            return form.conflict()
+        clash = irreducible(
+            list(constraints), lambda names: occupation.feasible([constraints[n] for n in names], solver)
+        )
+        units = {stated.label: stated.constraint.unit for stated in form.stated}
+        conflicts = []
+        for name in clash:
+            constraint, give = constraints[name], None
+            if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
+                excess = (
+                    constraint.expr
+                    if isinstance(constraint, cp.constraints.Inequality)
+                    else cp.abs(constraint.expr)
+                )
+                others = [constraints[other] for other in clash if other != name]
+                occupation.run(cp.Problem(cp.Minimize(cp.max(excess)), others), solver, {})
+                unit = units[name](float(self.reliability.value)) if name in units else 1.0
+                give = float(np.max(excess.value)) / unit if unit else None
+            conflicts.append(Conflict(name, give))
+        if not conflicts or any(conflict.give is not None and conflict.give <= 0 for conflict in conflicts):
+            raise SolverError(
+                "the solver found no optimum, yet the constraints can be met; is the objective unbounded?"
+            )
+        return InfeasibleError(conflicts)
+
+
+def _named(constraints: Any, taken: Mapping[str, Any]) -> dict[str, Any]:
+    if isinstance(constraints, cp.Constraint):
+        constraints = [constraints]
+    if not isinstance(constraints, Mapping):
+        constraints = {f"constraints[{number}]": one for number, one in enumerate(constraints)}
+    for name, constraint in constraints.items():
+        if name in taken:
+            raise InputError(f"{name}: the problem already has a constraint of this name")
+        if not isinstance(constraint, cp.Constraint):
+            raise InputError(
+                f"{name}: expected a CVXPY constraint, not {type(constraint).__name__}; "
+                "named constraints go to ForwardingProblem"
+            )
+        _check_convex(constraint, name)
+    return dict(constraints)
+
+
+def _check_convex(term: Any, name: str) -> None:
+    if not term.is_dcp():
+        raise InputError(f"{name}: it is not convex by CVXPY's rules (DCP), so it cannot be solved")
+    if any(variable.attributes["boolean"] or variable.attributes["integer"] for variable in term.variables()):
+        raise InputError(f"{name}: it has an integer variable, so it is not convex")

@@ -1,0 +1,88 @@
+"""The answer to a forwarding problem."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from cmdp_lp import mdp
+from cmdp_lp.forwarding import translate
+from cmdp_lp.forwarding.network import ByNode, Link
+from cmdp_lp.forwarding.policy import Mixture, Policy
+from cmdp_lp.mdp.kernels import Floats
+from cmdp_lp.mdp.model import Flow
+
+if TYPE_CHECKING:
+    from cmdp_lp.forwarding.problem import ForwardingProblem
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A policy, and figures that come from evaluating it. All are expectations for one packet.
+
+    Attributes
+    ----------
+    objective
+        The value of what was optimised: the miss probability, unless another objective was given.
+    gap
+        Proven: no policy within the constraints beats `objective` by more than this.
+    status
+        "optimal", or why the gap is wider than was asked for: "time limit" or "inaccurate".
+    prices
+        By name, what each constraint gains for each unit by which it is relaxed: reliability, or the
+        other objective's unit. A slack constraint has the price 0.
+    """
+
+    reliability: float
+    miss_probability: float
+    energy: float
+    objective: float = field(repr=False)
+    gap: float
+    method: str
+    status: str
+    prices: dict[str, float] = field(repr=False)
+    problem: ForwardingProblem = field(repr=False)
+    _solved: mdp.Solution = field(repr=False)
+
+    @cached_property
+    def policy(self) -> Policy:
+        """One table by node and slot, randomised where it must be. It needs no mark in the packet."""
+        return self._table(self._solved.flow)
+
+    @cached_property
+    def mixture(self) -> Mixture | None:
+        """The same policy as a draw among deterministic ones: two at most from the DP, none from the LP."""
+        if not self._solved.parts:
+            return None
+        shares, flows = zip(*self._solved.parts, strict=True)
+        return Mixture([self._table(flow) for flow in flows], shares)
+
+    @cached_property
+    def node_energy(self) -> ByNode[float]:
+        """The energy of each node's transmissions."""
+        actions = self.problem._form.actions
+        spent = self._solved.flow.summary[: actions.mdp.pairs] * actions.energy
+        totals = np.bincount(actions.mdp.moves.state, spent)
+        return ByNode(zip(actions.network.nodes, totals.tolist(), strict=True))
+
+    @cached_property
+    def link_use(self) -> dict[Link, float]:
+        """The number of attempts on each link that is used at all."""
+        actions = self.problem._form.actions
+        use = self._solved.flow.summary[: actions.mdp.pairs]
+        return {link: float(use[pair]) for pair in use.nonzero()[0] if (link := actions.named(pair))}
+
+    @cached_property
+    def delivery(self) -> Floats:
+        """The probability of reaching the sink in each slot."""
+        actions, flow = self.problem._form.actions, self._solved.flow
+        moves, (slots, pairs) = actions.mdp.moves, np.divmod(flow.index, actions.mdp.pairs)
+        arriving = flow.mass * moves.move[pairs] * (moves.target[pairs] == actions.sink)
+        return np.bincount(slots, arriving, actions.mdp.horizon).astype(float)
+
+    def _table(self, flow: Flow) -> Policy:
+        actions = self.problem._form.actions
+        return translate.to_policy(translate.with_retries(flow, self._solved, actions), actions)

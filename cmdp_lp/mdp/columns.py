@@ -1,0 +1,98 @@
+"""Column generation: HiGHS mixes deterministic policies, and the DP finds the next one to mix in.
+
+Every pricing pass is also a certificate, so the search ends on a proven gap, not on a solver's status.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cmdp_lp.errors import InfeasibleError, SolverError
+from cmdp_lp.mdp import dp
+from cmdp_lp.mdp.costs import FEASIBILITY
+from cmdp_lp.mdp.master import Master, Mix
+from cmdp_lp.mdp.model import Flow
+from cmdp_lp.mdp.problem import CMDP, Certificate
+from cmdp_lp.mdp.solution import Proposal, Stop
+
+# The master's prices swing wildly. Each round prices at points this far from the best prices so far
+# towards the master's, and goes all the way only if none of them gives a useful policy.
+_STEPS = (0.1, 0.3, 0.6)
+_PATIENCE = 200  # rounds in which neither the cost nor the bound moves
+
+
+def solve(problem: CMDP, stop: Stop, start: Sequence[Flow] = ()) -> Proposal:
+    """Solve any problem. `start` holds policies worth mixing in."""
+    if problem.goals == 1:
+        first = dp.unlimited(problem)
+        if (problem.totals(first.flow)[1:] <= problem.bounds).all():
+            return first
+        flow, best = first.flow, first.certificate
+    else:
+        even = np.concatenate([np.full(problem.goals, 1 / problem.goals), np.zeros(len(problem.limits))])
+        best = problem.certificate(even)
+        flow = problem.respond(best)
+    master = Master(problem)
+    for column in (flow, problem.mdp.resting(), *start):
+        master.add(column, problem.totals(column))
+    master.minimise_cost(_meet_limits(master, stop))
+
+    narrowest, waited = np.inf, 0
+    while True:
+        mix = master.solve()
+        value = mix.totals[: problem.goals].max()
+        enough = value - stop.tolerance * abs(value)
+        waited = 0 if value - best.bound < narrowest else waited + 1
+        narrowest = min(narrowest, value - best.bound)
+        if best.bound >= enough or not stop.seconds_left or waited > _PATIENCE:
+            break
+        best, improving = _price(master, mix, best)
+        if not improving or best.bound >= enough:
+            break
+    parts = tuple(zip(mix.shares.tolist(), mix.flows, strict=True))
+    return Proposal(problem.mdp.mix(mix.flows, mix.shares), best, parts)
+
+
+def _price(master: Master, mix: Mix, best: Certificate) -> tuple[Certificate, bool]:
+    """Offer the master new policies. Return the best certificate, and whether any policy can help."""
+    problem, improving = master.problem, False
+    to_beat = mix.prices @ mix.totals - dp.ON_CHORD * (mix.prices @ abs(mix.totals))
+    for step in (*_STEPS, 1.0):
+        if step == 1 and improving:
+            break
+        certificate = problem.certificate((1 - step) * best.prices + step * mix.prices)
+        flow = problem.respond(certificate)
+        totals = problem.totals(flow)
+        if certificate.bound > best.bound:
+            best = certificate
+        if mix.prices @ totals < to_beat:
+            master.add(flow, totals)
+            improving = True
+    return best, improving
+
+
+def _meet_limits(master: Master, stop: Stop) -> Mix:
+    """Return a mixture within the limits, or prove by a certificate that there is none."""
+    problem = master.problem
+    best = problem.certificate(np.zeros(problem.goals + len(problem.limits)))
+    narrowest, waited = np.inf, 0
+    while True:
+        mix = master.solve()
+        excess = master.excess(mix.totals)
+        if excess <= 1e-4 * FEASIBILITY:
+            return mix
+        if not stop.seconds_left:
+            raise SolverError("columns: the time limit came before any policy that meets the constraints")
+        best, improving = _price(master, mix, best)
+        # With no objective in the prices, the bound is on the least excess that any policy has.
+        proven = best.bound - problem.rounding(best)
+        if proven > FEASIBILITY / 2:
+            raise InfeasibleError
+        waited = 0 if excess - proven < narrowest else waited + 1
+        narrowest = min(narrowest, excess - proven)
+        if not improving or waited > _PATIENCE:
+            if excess < FEASIBILITY:
+                return mix
+            raise SolverError(f"columns: stalled with the constraints exceeded by a share of {excess:.3g}")

@@ -1,0 +1,168 @@
+"""Choose a method, run it, and accept nothing from it unchecked."""
+
+from __future__ import annotations
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from cmdp_lp.errors import AccuracyWarning, InfeasibleError, InputError, SolverError, suggestion
+from cmdp_lp.limits import TIMED_PAIRS
+from cmdp_lp.mdp import dp
+from cmdp_lp.mdp.costs import Limit
+from cmdp_lp.mdp.problem import CMDP, stack
+from cmdp_lp.mdp.solution import Proposal, Solution, Stop, certify, within_limits
+
+METHODS = ("auto", "lp", "dp", "columns")
+TOLERANCE = 1e-8
+# The absolute gap that each method's solver tolerances can leave, however small the objective.
+FLOORS = {"dp": 0.0, "columns": 1e-10, "lp": 1e-7}
+
+
+def solve(
+    problem: CMDP,
+    method: str = "auto",
+    *,
+    solver: str | None = None,
+    solver_options: Mapping[str, Any] | None = None,
+    warm_start: bool = False,
+    tolerance: float = TOLERANCE,
+    time_limit: float | None = None,
+) -> Solution:
+    """Return an optimal policy with a proven gap.
+
+    Parameters
+    ----------
+    method
+        "dp" takes one limit at most. "columns" and "lp" take any. "auto" picks the fastest: the DP
+        where it applies, otherwise columns; or the LP if anything below asks for it.
+    solver, solver_options
+        For the LP: any installed CVXPY solver (HiGHS by default), and options to pass to it.
+    warm_start
+        For the LP: start HiGHS from the DP's basis.
+    tolerance
+        The gap that is good enough, as a share of the objective.
+    time_limit
+        Seconds after which the best feasible policy so far is returned, with its true gap.
+
+    Raises
+    ------
+    InfeasibleError
+        If a certificate shows that no policy meets the limits.
+    SolverError
+        If the method gives no policy that meets them.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the gap is wider than `tolerance`.
+    """
+    for name, number in (("tolerance", tolerance), ("time_limit", 0 if time_limit is None else time_limit)):
+        if not isinstance(number, int | float | Real) or not number >= 0:
+            raise InputError(f"{name}: expected a number that is not negative, not {number!r}")
+    method = _choose(problem, method, bool(solver or solver_options), warm_start)
+    stop = Stop(tolerance, time_limit)
+    proposal = propose(problem, method, stop, solver, solver_options, warm_start)
+    solution = certify(problem, proposal, method, stop, FLOORS[method])
+    if solution.status != "optimal":
+        cause = "stopped at the time limit" if solution.status == "time limit" else "was not accurate"
+        message = f"{method} {cause}: its policy is feasible, and within {solution.gap:.3g} of the optimum"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    elif not proposal.ties_broken and _ties_matter(solution):
+        solution = _break_ties(solution, stop)
+    return solution
+
+
+def feasible(problem: CMDP) -> bool:
+    """Whether any policy meets the limits, by column generation."""
+    from cmdp_lp.mdp import columns
+
+    try:
+        columns.solve(CMDP(problem.mdp, problem.mdp.cost(), problem.limits), Stop(TOLERANCE))
+    except InfeasibleError:
+        return False
+    return True
+
+
+def _choose(problem: CMDP, method: str, names_solver: bool, warm_start: bool) -> str:
+    if method not in METHODS:
+        hint = suggestion(method, METHODS) or f"; there are {', '.join(METHODS)}"
+        raise InputError(f"method: there is no method {method!r}{hint}")
+    if method == "auto":
+        method = "lp" if names_solver or warm_start else "dp" if dp.applies(problem) else "columns"
+    if method != "lp" and (names_solver or warm_start):
+        raise InputError(f"method: a solver or a warm start goes with the method 'lp', not {method!r}")
+    if warm_start and names_solver:
+        raise InputError("warm_start: it always uses HiGHS, so it takes no solver or solver options")
+    if (method == "dp" or warm_start) and not dp.applies(problem):
+        found = f"{len(problem.limits)} limits" if problem.goals == 1 else "a worst-case objective"
+        raise InputError(
+            f"{'warm_start' if warm_start else 'method'}: the DP prices one limit at most, and this "
+            f"problem has {found}; use the method 'columns', or 'lp' from cold"
+        )
+    return method
+
+
+def propose(
+    problem: CMDP,
+    method: str,
+    stop: Stop,
+    solver: str | None = None,
+    options: Mapping[str, Any] | None = None,
+    warm_start: bool = False,
+) -> Proposal:
+    """Run one method. An LP solver's word that the problem is infeasible is checked too."""
+    if method == "dp":
+        return dp.solve(problem, stop)
+    from cmdp_lp.mdp import columns, lp, warm
+
+    if method == "columns":
+        return columns.solve(problem, stop)
+    try:
+        proposal = warm.solve(problem, stop) if warm_start else lp.solve(problem, stop, solver, options or {})
+    except (InfeasibleError, SolverError) as error:
+        if not feasible(problem):
+            raise InfeasibleError from None
+        if isinstance(error, SolverError):
+            raise
+        raise SolverError("the LP solver calls the problem infeasible, but a policy meets it") from None
+    return proposal._replace(flow=within_limits(problem, proposal.flow))
+
+
+def _ties_matter(solution: Solution) -> bool:
+    """Whether optimal policies can differ in the tie-breaking cost: not if it is priced and so pinned."""
+    problem = solution.problem
+    if problem.tie_break is None or problem.mdp.horizon * problem.mdp.pairs > TIMED_PAIRS.most:
+        return False
+    priced = zip(problem.limits, solution.prices, strict=True)
+    return not any(limit.cost is problem.tie_break and price > 0 for limit, price in priced)
+
+
+def _break_ties(solution: Solution, stop: Stop) -> Solution:
+    """Minimise the tie-breaking cost over the actions that the certificate shows to be optimal."""
+    from cmdp_lp.mdp import columns
+
+    problem, mdp, (_, weights, values, _) = solution.problem, solution.problem.mdp, solution.certificate
+    assert problem.tie_break is not None
+    tied = np.empty((mdp.horizon, mdp.pairs), dtype=bool)
+    for slot, row in enumerate(tied):
+        best = values[slot, mdp.moves.state]
+        row[:] = weights[slot % len(weights)] + mdp.transitions @ values[slot + 1] <= best + 1e-9 * abs(best)
+    tied.ravel()[solution.flow.index] = True
+    tied[:, mdp.idle[mdp.idle >= 0]] = True
+    tied |= (np.arange(mdp.horizon)[:, np.newaxis] < problem.window.first)[:, mdp.moves.state]
+    as_good = [Limit(objective, solution.value) for objective in problem.objectives]
+    face = CMDP(dataclasses.replace(mdp, allowed=tied), problem.tie_break, [*problem.limits, *as_good])
+    try:
+        least = columns.solve(face, stop, [solution.flow, *(flow for _, flow in solution.parts)])
+        proposal = least._replace(certificate=solution.certificate)
+        thrifty = certify(problem, proposal, solution.method, stop, FLOORS[solution.method])
+    except (InfeasibleError, SolverError):
+        return solution  # the face is thinner than rounding, so there is nothing to choose on it
+    row = stack(mdp, [problem.tie_break])[0]
+    before, after = row @ solution.flow.summary, row @ thrifty.flow.summary
+    return thrifty if thrifty.status == "optimal" and after < before - 1e-7 * abs(before) else solution

@@ -1,0 +1,64 @@
+"""The LP, started from the basis that the DP's answer implies."""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from cmdp_lp.errors import SolverError
+from cmdp_lp.mdp import dp, highs, lp
+from cmdp_lp.mdp.kernels import Ints
+from cmdp_lp.mdp.problem import CMDP
+from cmdp_lp.mdp.solution import Proposal, Stop
+
+_STATUS = np.array(
+    [highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic, highspy.HighsBasisStatus.kUpper],
+    dtype=object,
+)
+_AT_LOWER, _BASIC, _AT_UPPER = range(3)
+
+
+def solve(problem: CMDP, stop: Stop) -> Proposal:
+    """Solve a problem to which the DP applies by simplex, which has few pivots left to make."""
+    start = dp.solve(problem, stop)
+    layout = lp.layout(problem.mdp, lp.live_states(problem))
+    rows = layout.rows(problem.matrix)
+    solver = highs.load(
+        rows[[0]].toarray()[0],
+        sparse.vstack([layout.balance, rows[1:]]),
+        np.concatenate([layout.supply, np.full(len(problem.limits), -np.inf)]),
+        np.concatenate([layout.supply, problem.bounds]),
+        # Steepest-edge weights for a given basis cost more than all the pivots that remain.
+        simplex_dual_edge_weight_strategy=0,
+        time_limit=stop.seconds_left,
+        **lp.HIGHS_OPTIONS,
+    )
+    basic = _basic_entries(problem, start, layout.states)
+    columns = np.full(len(layout.index), _AT_LOWER)
+    columns[layout.index.searchsorted(basic)] = _BASIC
+    binds = len(basic) > len(layout.states)
+    slacks = [_AT_LOWER] * len(layout.states) + [_AT_UPPER if binds else _BASIC] * len(problem.limits)
+    basis = highspy.HighsBasis()
+    basis.col_status, basis.row_status = _STATUS[columns].tolist(), _STATUS[slacks].tolist()
+    basis.valid, basis.alien = True, False
+    highs.check(solver.setBasis(basis))
+    if not highs.solved(solver):
+        raise SolverError(f"HiGHS stopped: {solver.modelStatusToString(solver.getModelStatus())}")
+    answer = solver.getSolution()
+    prices = np.concatenate([[1.0], -np.array(answer.row_dual[len(layout.states) :])]).clip(0.0)
+    flow = problem.mdp.evaluate(layout.index, np.array(answer.col_value))
+    return Proposal(flow, problem.certificate(prices))
+
+
+def _basic_entries(problem: CMDP, start: Proposal, states: Ints) -> Ints:
+    """Return a best action for each state and, if the limit binds, one tied action that mixes in."""
+    mdp = problem.mdp
+    table = problem.table(start.certificate).ravel()
+    basic = states // mdp.states * mdp.pairs + table[states]
+    slot, pair = np.divmod(start.flow.index, mdp.pairs)
+    state = slot * mdp.states + mdp.moves.state[pair]
+    others = np.flatnonzero((pair != table[state]) & np.isin(state, states))
+    if len(start.parts) < 2 or not others.size:
+        return basic
+    return np.append(basic, start.flow.index[others[start.flow.mass[others].argmax()]])
