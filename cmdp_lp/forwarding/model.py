@@ -172,7 +172,7 @@ class Model:
         as_good = {"the optimum": cost <= value + 1e-9 * abs(value)}
         with contextlib.suppress(InfeasibleError, SolverError):  # the optimum can be too thin to search in
             thrifty = occupation.solve(self.energy, constraints | as_good, solver, options).solution
-            worse = float(cost.value) - value
+            worse = float(np.sum(cost.value)) - value
             if thrifty.value < spent * (1 - 1e-6) and worse <= 1e-7 * max(1.0, abs(value)):
                 gap = max(first.solution.gap + worse, 0.0)
                 solution = dataclasses.replace(

@@ -80,7 +80,7 @@ class Occupation:
             flow = self._adopt(raw)
         if broken := _broken(constraints):
             raise SolverError(f"the solver's policy breaks {broken}")
-        value = float(program.objective.value)
+        value = float(np.sum(cost.value))
         gap = max(value - certificate.bound, 0.0) + lagrangian.rounding(certificate)
         if not np.isfinite(gap):
             raise SolverError(f"the objective of the solver's policy is {value}")
@@ -97,7 +97,7 @@ class Occupation:
 
     def _linearised(self, conic: Any) -> Cost:
         """Return a linear cost that lies under the objective wherever the constraints hold."""
-        lagrangian = conic.objective.expr + sum(map(_priced, conic.constraints))
+        lagrangian = cp.sum(conic.objective.expr) + sum(map(_priced, conic.constraints))
         constant, weights = float(lagrangian.value), np.zeros(self.x.size)
         for variable, gradient in lagrangian.grad.items():
             slope = np.ravel(gradient.toarray() if hasattr(gradient, "toarray") else gradient).astype(float)

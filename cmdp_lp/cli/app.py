@@ -1,0 +1,97 @@
+"""The commands, and the exit status that each kind of trouble gives."""
+
+import functools
+import io
+import sys
+import warnings
+from collections.abc import Callable
+from concurrent.futures import BrokenExecutor
+from dataclasses import asdict
+from typing import Annotated, Any
+
+import typer
+
+import cmdp_lp
+from cmdp_lp.cli import (
+    control,
+    design,
+    forward,
+    frontier,
+    init,
+    inspect,
+    simulate,
+    terminal,
+    tradeoff,
+    verify,
+)
+from cmdp_lp.errors import InfeasibleError, InputError, SolverError
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+
+def _show_version(asked: bool) -> None:
+    if asked:
+        terminal.say(f"cmdp-lp {cmdp_lp.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _top(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version.")
+    ] = False,
+) -> None:
+    """Design control loops over lossy multi-hop networks, with every answer proven.
+
+    Start with: cmdp-lp design --example six-hop
+
+    Exit status: 0 done, 1 the answer is no, 2 bad input, 3 a solver failed or two methods disagreed.
+    """
+
+
+def _guarded(command: Callable[..., None]) -> Callable[..., None]:
+    """Turn a command's warnings and errors into one line each, and its errors into an exit status."""
+
+    @functools.wraps(command)
+    def run(**arguments: Any) -> None:
+        import lqg
+
+        try:
+            with warnings.catch_warnings():
+                warnings.showwarning = lambda message, *_, **__: terminal.complain("warning", message)
+                command(**arguments)
+        except InfeasibleError as error:
+            if arguments.get("as_json"):
+                conflicts = [asdict(conflict) for conflict in error.conflicts]
+                terminal.print_json({"feasible": False, "message": str(error), "conflicts": conflicts})
+            terminal.complain("infeasible", error)
+            raise typer.Exit(terminal.NO) from None
+        except (InputError, lqg.InputError) as error:
+            terminal.complain("error", error)
+            raise typer.Exit(terminal.BAD_INPUT) from None
+        except (SolverError, lqg.NumericalError, BrokenExecutor, MemoryError) as error:
+            terminal.complain("error", str(error) or "out of memory")
+            raise typer.Exit(terminal.FAILED) from None
+
+    return run
+
+
+for _command in (
+    init.init,
+    inspect.inspect,
+    design.design,
+    simulate.simulate,
+    tradeoff.tradeoff,
+    control.control,
+    forward.forward,
+    verify.verify,
+    frontier.frontier,
+):
+    app.command()(_guarded(_command))
+
+
+def main() -> None:
+    """Run `cmdp-lp`."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a node's name may not fit the terminal's encoding
+    app(prog_name="cmdp-lp")

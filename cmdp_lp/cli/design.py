@@ -1,0 +1,134 @@
+"""`cmdp-lp design`."""
+
+import math
+from dataclasses import asdict
+from itertools import groupby
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+import cmdp_lp
+from cmdp_lp.cli import terminal
+from cmdp_lp.cli.forward import largest
+from cmdp_lp.cli.options import AsJson, Check, Method, Solver, study_path, using
+from cmdp_lp.cli.terminal import duration
+from cmdp_lp.cli.workers import Workers, open_workers
+
+_ROWS = 12
+
+
+@using(path=study_path, workers=open_workers)
+def design(
+    path: Path,
+    workers: Workers,
+    out: Annotated[
+        Path | None, Option(metavar="DIR", help="Write the report, tables and controller here.")
+    ] = None,
+    method: Method = "auto",
+    solver: Solver = None,
+    check: Check = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the period, lag, policy and controller that together cost least."""
+    study = cmdp_lp.read_study(path)
+    with workers as executor, terminal.progress() as report:
+        found = cmdp_lp.design(
+            study, method=method, solver=solver, run_lp=check, executor=executor, progress=report
+        )
+    margins = None if found.best is None else cmdp_lp.robustness(found)
+    written: list[Path] = []
+    if out is not None:
+        from cmdp_lp.cli.results import write_results
+
+        written = write_results(found, out)
+    if as_json:
+        terminal.print_json(_document(found, margins))
+    else:
+        if found.best is not None and margins is not None:
+            _summarise(found, found.best, margins)
+        _tabulate(found)
+        if written:
+            terminal.say()
+            terminal.say(f"Wrote {', '.join(file.name for file in written)} in {out}")
+    for warning in found.warnings:
+        terminal.complain("warning" if found.best else "answer", warning)
+    if found.best is None:
+        raise Exit(terminal.NO)
+
+
+def _document(found: "cmdp_lp.Design", margins: "cmdp_lp.Robustness | None") -> dict[str, Any]:
+    links = [one._asdict() | {"link": one.link._asdict()} for one in margins.links] if margins else []
+    return {
+        "best": found.best and asdict(found.best),
+        "criterion": found.study.criterion,
+        "rank_by": found.study.rank_by,
+        "checks": found.checks and asdict(found.checks),
+        "warnings": found.warnings,
+        "prices": found.prices,
+        "node_energy": found.node_energy,
+        "robustness": margins and vars(margins) | {"links": links},
+        "ties": [asdict(one) for one in found.ties],
+        "candidates": [asdict(one) for one in found.candidates],
+    }
+
+
+def _summarise(found: "cmdp_lp.Design", best: "cmdp_lp.Candidate", margins: "cmdp_lp.Robustness") -> None:
+    study = found.study
+    terminal.say(
+        f"Sample every {duration(best.period)}, and actuate {duration(best.lag)} later ({best.deadline} slots)",
+        "bold",
+    )
+    cost = (
+        "{:.6g} to {:.6g}".format(*best.expected_cost) if best.expected_cost else f"at most {best.cost:.6g}"
+    )
+    limit = "" if study.energy_per_second is None else f", of {study.energy_per_second:g}"
+    rows = [
+        (
+            "cost",
+            f"{cost} {study.criterion.replace('-', ' ')} (Riccati bounds {best.cost_lower:.6g} to {best.cost_upper:.6g})",
+        ),
+        ("reliability", f"{best.reliability:.6g}; stable above {best.critical_reliability:.6g}"),
+        ("energy", f"{best.energy:.6g} a packet, {best.energy / best.period:.6g} a second{limit}"),
+        ("busiest nodes", largest(found.node_energy) or "none: the network stays silent"),
+    ]
+    if best.critical_reliability > 0:
+        weakest = ", ".join(f"{one.link.src} -> {one.link.dst}" for one in margins.links[:3])
+        rows.append(
+            ("margin", f"stable until all links deliver {margins.margin:.1%} less; most sensitive: {weakest}")
+        )
+    if found.ties:
+        close = ", ".join(f"{duration(one.period)} with lag {duration(one.lag)}" for one in found.ties[:3])
+        rows.append(
+            ("ties with", close + (f", and {len(found.ties) - 3} more" if len(found.ties) > 3 else ""))
+        )
+    if found.checks is not None:
+        rows += [("certified gap", f"{found.checks.gap:.2g}"), ("cross-check", found.checks.summary)]
+    terminal.facts(rows)
+
+
+def _tabulate(found: "cmdp_lp.Design") -> None:
+    def merit(one: "cmdp_lp.Candidate") -> tuple[bool, float, float]:
+        return one is not found.best, one.cost, -one.reliability
+
+    leaders = [min(lags, key=merit) for _, lags in groupby(found.candidates, key=lambda one: one.period)]
+    at = next((number for number, one in enumerate(leaders) if one is found.best), 0)
+    shown = sorted(
+        {*terminal.spread(range(len(leaders)), _ROWS - 3), *range(max(at - 1, 0), min(at + 2, len(leaders)))}
+    )
+    rows = [
+        (
+            "*" if one is found.best else "",
+            duration(one.period),
+            duration(one.lag),
+            one.reliability,
+            one.energy,
+            one.cost_upper if math.isfinite(one.cost_upper) else one.stability,
+            "{:.5g} to {:.5g}".format(*one.expected_cost) if one.expected_cost else "",
+        )[: 7 if found.study.rank_by == "expected" else 6]
+        for one in (leaders[number] for number in shown)
+    ]
+    header = ["", "period", "lag", "reliability", "energy", "upper bound", "true cost"][: len(rows[0])]
+    terminal.table(
+        f"{len(rows)} of {len(found.candidates):,} candidates, each the best at its period", header, rows
+    )

@@ -1,0 +1,86 @@
+"""`cmdp-lp forward`."""
+
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+import cmdp_lp
+from cmdp_lp.cli import terminal
+from cmdp_lp.cli.options import AsJson, Check, Method, Solver, load_problem, using
+
+
+@using(problem=load_problem)
+def forward(
+    problem: "cmdp_lp.ForwardingProblem",
+    method: Method = "auto",
+    solver: Solver = None,
+    warm_start: Annotated[bool, Option("--warm-start", help="Start the LP from the DP's basis.")] = False,
+    tolerance: Annotated[
+        float, Option(help="The gap that is good enough, as a share of the objective.")
+    ] = 1e-8,
+    time_limit: Annotated[
+        float | None, Option(metavar="SECONDS", help="Then return the best policy so far.")
+    ] = None,
+    check: Check = None,
+    save_policy: Annotated[
+        Path | None, Option(metavar="FILE", help="Write the policy: .json, .csv or .h.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Find the most reliable forwarding policy, and prove it."""
+    best = problem.solve(
+        method, solver=solver, warm_start=warm_start, tolerance=tolerance, time_limit=time_limit
+    )
+    checks = cmdp_lp.cross_check(best, run_lp=False if check is None and time_limit is not None else check)
+    if save_policy is not None:
+        cmdp_lp.write_policy(best.policy, save_policy)
+    if best.miss_probability == 1:
+        _explain_silence(problem)
+    shares = None if best._solved.parts == () else [share for share, _ in best._solved.parts]
+    if as_json:
+        keys = "reliability miss_probability energy objective gap method status prices node_energy".split()
+        terminal.print_json(
+            {key: getattr(best, key) for key in keys} | {"mixture": shares, "checks": asdict(checks)}
+        )
+        return
+    verdict = "Optimal" if best.status == "optimal" else f"Feasible ({best.status})"
+    terminal.say(
+        f"{verdict} forwarding from {problem.source} to {problem.sink} in {problem.deadline} slots", "bold"
+    )
+    rows: list[tuple[str, Any]] = [
+        ("reliability", terminal.chance(best.reliability, best.miss_probability)),
+        (
+            "energy",
+            f"{best.energy:.6g} a packet" + ("" if problem.budget is None else f", of {problem.budget:g}"),
+        ),
+        ("busiest nodes", largest(best.node_energy)),
+    ]
+    if best.prices:
+        rows.append(("prices", largest(best.prices) or "all 0: no constraint binds"))
+    if shares and len(shares) == 2:
+        rows.append(
+            ("policy", "mixes two deterministic ones, with probabilities {:.6g} and {:.6g}".format(*shares))
+        )
+    rows += [("certified gap", f"{best.gap:.2g}, by {best.method}"), ("cross-check", checks.summary)]
+    terminal.facts(rows + ([("saved", save_policy)] if save_policy else []))
+
+
+def largest(amounts: Mapping[Any, float], count: int = 4) -> str:
+    """List the largest positive amounts with their names."""
+    ranked = sorted((item for item in amounts.items() if item[1] > 0), key=lambda item: -item[1])
+    more = f", and {len(ranked) - count} more" if len(ranked) > count else ""
+    return ", ".join(f"{name}: {amount:.4g}" for name, amount in ranked[:count]) + more
+
+
+def _explain_silence(problem: "cmdp_lp.ForwardingProblem") -> None:
+    from cmdp_lp.forwarding.routes import fewest_hops
+
+    hops = fewest_hops(problem.network, problem.source, problem.sink)
+    cause = (
+        f"the shortest route has {hops} hops" if hops > problem.deadline else "the constraints leave no route"
+    )
+    if problem.objective is None:
+        terminal.complain("warning", f"no packet can arrive in {problem.deadline} slots: {cause}")

@@ -1,0 +1,63 @@
+"""`cmdp-lp simulate`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+import cmdp_lp
+from cmdp_lp.cli import terminal
+from cmdp_lp.cli.options import AsJson, Seed, study_path, using
+
+
+@using(path=study_path)
+def simulate(
+    path: Path,
+    periods: Annotated[
+        int, Option(min=200, max=10_000_000, help="How many samples to take and send.")
+    ] = 50_000,
+    filter: Annotated[str, Option(help="time-varying or constant.")] = "time-varying",
+    seed: Seed = 0,
+    as_json: AsJson = False,
+) -> None:
+    """Run network, plant and controller together, and compare with the prediction.
+
+    Takes a study, or a design.json or its folder from `design --out`.
+    """
+    if path.is_dir():
+        path /= "design.json"
+    if path.suffix.lower() == ".json":
+        found = cmdp_lp.read_design(path)
+    else:
+        with terminal.progress() as report:
+            found = cmdp_lp.design(cmdp_lp.read_study(path), run_lp=False, progress=report)
+    if found.best is None:
+        if as_json:
+            terminal.print_json({"best": None, "warnings": found.warnings})
+        terminal.complain("answer", " ".join(found.warnings))
+        raise Exit(terminal.NO)
+    chosen: Any = filter
+    run = cmdp_lp.simulate(found, periods=periods, rng=seed, filter=chosen)
+    rows = {"cost": run.cost, "reliability": run.reliability, "energy": run.energy}
+    if as_json:
+        measured = {name: one._asdict() | {"agrees": one.agrees} for name, one in rows.items()}
+        timing = {"period": found.best.period, "lag": found.best.lag}
+        terminal.print_json(timing | vars(run) | measured | {"agrees": run.agrees})
+    else:
+        terminal.say(f"The simulation {'agrees' if run.agrees else 'disagrees'} with the prediction", "bold")
+        terminal.table(
+            f"{periods:,} periods of {terminal.duration(found.best.period)}; cost per second, energy per packet",
+            ["", "predicted", "measured", f"{run.confidence:.1%} interval", "agrees"],
+            [
+                (
+                    name,
+                    terminal.span(*one.predicted),
+                    one.measured,
+                    terminal.span(*one.interval),
+                    "yes" if one.agrees else "no" if one.trusted else "cannot tell",
+                )
+                for name, one in rows.items()
+            ],
+        )
+    if not run.agrees:
+        raise Exit(terminal.FAILED)

@@ -1,0 +1,69 @@
+"""`cmdp-lp tradeoff`."""
+
+from dataclasses import asdict
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Exit, Option
+
+import cmdp_lp
+from cmdp_lp.cli import terminal
+from cmdp_lp.cli.options import AsJson, study_path, using
+from cmdp_lp.cli.workers import Workers, open_workers
+
+
+@using(path=study_path, workers=open_workers)
+def tradeoff(
+    path: Path,
+    workers: Workers,
+    rate: Annotated[
+        list[float] | None, Option(help="An energy rate to try, per second. Repeat it for more.")
+    ] = None,
+    within: Annotated[
+        float, Option(min=0, metavar="PERCENT", help="Find the least energy this close to the best cost.")
+    ] = 5.0,
+    as_json: AsJson = False,
+) -> None:
+    """Show the best cost against the energy rate, and the least energy that is nearly as good."""
+    study = cmdp_lp.read_study(path)
+    with workers as executor, terminal.progress() as report:
+        curve = cmdp_lp.energy_tradeoff(study, rate or None, executor=executor, progress=report)
+        least = cmdp_lp.least_energy(study, within=within / 100, executor=executor, progress=report)
+    if as_json:
+        terminal.print_json(
+            {"curve": [*map(_document, curve)], "within_percent": within, "least_energy": _document(least)}
+        )
+    elif least.best is not None:
+        terminal.say(
+            f"{least.energy_per_second:.4g} units of energy a second come within {within:g}% of the best cost",
+            "bold",
+        )
+        timing = f"{terminal.duration(least.best.period)}, with lag {terminal.duration(least.best.lag)}"
+        terminal.facts([("cost", terminal.number(least.best.cost)), ("period", timing)])
+        terminal.table(
+            "The best design at each rate",
+            ["energy a second", "cost", "period", "lag", "reliability"],
+            map(_row, curve),
+        )
+    if least.best is None:
+        terminal.complain(
+            "answer", "no design is stable at any energy rate; `cmdp-lp design` says what is lacking"
+        )
+        raise Exit(terminal.NO)
+
+
+def _document(point: "cmdp_lp.Tradeoff") -> dict[str, Any]:
+    return {"energy_per_second": point.energy_per_second, "best": point.best and asdict(point.best)}
+
+
+def _row(point: "cmdp_lp.Tradeoff") -> tuple[object, ...]:
+    rate, best = point
+    if best is None:
+        return f"{rate:.4g}", "none is stable"
+    return (
+        f"{rate:.4g}",
+        best.cost,
+        terminal.duration(best.period),
+        terminal.duration(best.lag),
+        best.reliability,
+    )
