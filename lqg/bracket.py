@@ -17,8 +17,9 @@ import numpy as np
 from scipy import sparse
 
 from lqg.clustering import cluster
+from lqg.errors import NumericalError
 from lqg.lyapunov import discounted_sum
-from lqg.matrices import Array, congruent, inflate, inner, symmetric
+from lqg.matrices import Array, congruent, diagonal, inflate, inner, symmetric
 from lqg.riccati import correct
 
 #: About the most numbers that one cloud may hold.
@@ -57,7 +58,8 @@ class Chain:
         weight = self._discounted(transition.T, penalty)
         self._weight = reliability * weight
         self._offset = (1 - reliability) * float(inner(weight, noise))
-        self._powers, self._gathered = [transition], [noise]
+        # Entry i is the transition, and the noise gathered, over a gap in which i samples are lost.
+        self._powers, self._gathered = transition[None], noise[None]
 
     def refine(self, low: Array, high: Array, width: float, budget: int) -> Iterator[tuple[float, float]]:
         """Yield ever better bounds on the mean cost, until `budget` covariance updates are spent.
@@ -71,21 +73,21 @@ class Chain:
         room = max(_CLOUD_NUMBERS // low.size, 16)
         size, neglect = 4, min(0.02 * width / max(upper - self._offset, width), 1e-3)
         while True:
-            gaps = self._gaps_to_expand(high, neglect, room // 4)
-            affordable = min(budget, room) // (gaps + 1)
-            if affordable < 1:
+            bands = _bands(size, self._gaps_to_expand(high, neglect, room // 4))
+            work = max(sum(groups * len(gaps) for groups, gaps in bands), min(_STEP_OVERHEAD, room // 8))
+            if work > budget:
                 return
-            cloud = self._merge(cloud, min(size, affordable))
-            merging_loss = lower - self._cost(cloud)[0]
-            cloud = self._step(cloud, gaps)
-            budget -= max(len(cloud.probability), min(_STEP_OVERHEAD, room // 8))
-            before = upper - lower
+            budget -= work
+            try:
+                cloud = self._merge(cloud, size)
+                before, merging_loss = upper - lower, lower - self._cost(cloud)[0]
+                cloud = self._step(cloud, bands)
+            except np.linalg.LinAlgError as error:
+                raise NumericalError("the filter's covariances are too ill-conditioned to merge") from error
             lower, upper = self._cost(cloud)
-            if not np.isfinite(upper - lower):
-                return
             yield lower, upper
-            # While the clouds are still forgetting where they began, larger ones would be wasted.
-            if before - (upper - lower) <= merging_loss and size < affordable:
+            # Larger clouds are wasted while these still narrow, or if few steps could be paid for.
+            if before - (upper - lower) <= merging_loss and 2 * work <= min(room, budget / 6):
                 size, neglect = 2 * size, neglect / 2
 
     def _cost(self, cloud: Cloud) -> tuple[float, float]:
@@ -99,36 +101,44 @@ class Chain:
         """Count the gaps to follow one by one, so that the longer ones matter by less than `neglect`."""
         miss = 1 - self._reliability
         while True:
-            grown = congruent(np.array(self._powers), typical) + np.array(self._gathered)
+            grown = congruent(self._powers, typical) + self._gathered
             growth = np.maximum(inner(self._weight, grown) / inner(self._weight, typical), 1.0)
             gaps = np.arange(1, len(growth) + 1)
             enough = (miss**gaps * growth <= neglect) | ~(growth < _MAX_GROWTH) | (gaps >= most)
             if enough.any():
                 return int(gaps[enough.argmax()])
-            powers, gathered = np.array(self._powers), np.array(self._gathered)
-            self._powers.extend(powers @ powers[-1])
-            self._gathered.extend(congruent(powers, gathered[-1]) + gathered)
+            powers, gathered = self._powers, self._gathered
+            self._powers = np.concatenate([powers, powers @ powers[-1]])
+            self._gathered = np.concatenate([gathered, congruent(powers, gathered[-1]) + gathered])
 
-    def _step(self, cloud: Cloud, gaps: int) -> Cloud:
+    def _step(self, cloud: Cloud, bands: list[tuple[int, range]]) -> Cloud:
         """Move on to the next arrival."""
         arrives, miss = self._reliability, 1 - self._reliability
-        powers, gathered = np.array(self._powers[:gaps])[:, None], np.array(self._gathered[:gaps])[:, None]
-        low, high = (congruent(powers, P) + gathered for P in (cloud.low, cloud.high))
+        shape = (-1, *self._noise.shape)
+        parts: list[tuple[Array, Array, Array]] = []
+        for groups, gaps in bands:
+            cloud = self._merge(cloud, groups)
+            powers, gathered = self._powers[gaps, None], self._gathered[gaps, None]
+            low, high = (congruent(powers, P) + gathered for P in (cloud.low, cloud.high))
+            probability = np.outer(arrives * miss ** np.array(gaps), cloud.probability)
+            parts.append((probability.ravel(), low.reshape(shape), high.reshape(shape)))
         # All the longer gaps form one group. Each has at least the noise gathered so far, and their
         # mean solves a Lyapunov equation.
         last = np.tensordot(cloud.probability, high[-1], 1)
-        source = arrives * congruent(self._transition, last) + self._noise
-        shape = (-1, *source.shape)
-        return self._arrive(
-            np.append(np.outer(arrives * miss ** np.arange(gaps), cloud.probability), miss**gaps),
-            np.concatenate([low.reshape(shape), gathered[-1]]),
-            np.concatenate([high.reshape(shape), self._discounted(self._transition, source)[None]]),
-        )
+        rest = self._discounted(self._transition, arrives * congruent(self._transition, last) + self._noise)
+        parts.append((np.array([miss**gaps.stop]), gathered[-1], rest[None]))
+        return self._arrive(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _arrive(self, probability: Array, *priors: Array) -> Cloud:
-        # An allowance the size of the correction's rounding keeps singular covariances invertible.
-        low, high = (correct(P, self._C, self._measurement_noise)[1] + inflate(P, 1e-14) for P in priors)
-        return Cloud(probability, low, high)
+        return Cloud(probability, *map(self._correct, priors))
+
+    def _correct(self, prior: Array) -> Array:
+        """Return the posterior, raised by as much as its own rounding so that it is never singular."""
+        gain, posterior = correct(prior, self._C, self._measurement_noise)
+        identity = np.eye(len(self._noise))
+        spread = np.sqrt(diagonal(inflate(prior, 1.0)))
+        terms = np.einsum("kij,kj->ki", np.abs(identity - gain @ self._C), spread) + 1e-5 * spread
+        return posterior + 1e-14 * (terms**2 + np.abs(diagonal(posterior)))[..., None] * identity
 
     def _merge(self, cloud: Cloud, size: int) -> Cloud:
         """Merge similar histories, leaving at most `size` groups."""
@@ -150,3 +160,11 @@ class Chain:
 
         harmonic = congruent(root, np.linalg.inv(mean(np.linalg.inv(low))))
         return Cloud(probability[probability > 1e-300], symmetric(harmonic), mean(cloud.high))
+
+
+def _bands(size: int, gaps: int) -> list[tuple[int, range]]:
+    """Split the gaps into ranges, each with the groups it deserves: long gaps are rare, and need few."""
+    if size < 32 or gaps < 6:
+        return [(size, range(gaps))]
+    edge = gaps // 6
+    return [(size, range(edge)), (size // 4, range(edge, 2 * edge)), (size // 32, range(2 * edge, gaps))]

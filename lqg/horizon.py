@@ -121,7 +121,6 @@ def plan(
         floor -= steps * float(whole.noise_cost)
     divisor = steps * (loop.period if criterion == "per-second" else 1.0)
     floor /= divisor
-    penalties = congruent(first.transition.T, penalties) / divisor
 
     # With independent noises the outputs can be taken one at a time, and nothing is inverted.
     scaled, scale = unit_diagonal(plant.measurement_noise)
@@ -132,7 +131,7 @@ def plan(
         C=(rotation.T / scale) @ plant.C,
         variances=variances.clip(min=0),
         initial=initial,
-        penalties=penalties,
+        penalties=congruent(first.transition.T, penalties) / divisor,
         reliability=reliability,
     )
     lower, upper = (floor + part for part in _error_bounds(filtering))

@@ -241,7 +241,7 @@ class Loop:
         width = rtol * lower * (self.period if criterion == "per-second" else 1.0)
         for ends in chain.refine(low, high, width, budget):
             least, most = map(float, self._design.rate(np.array(ends), criterion))
-            if not max(lower, least) <= min(upper, most) * (1 + 1e-6):
+            if not (least <= min(upper, most) * (1 + 1e-6) and lower <= most * (1 + 1e-6)):
                 raise NumericalError(f"the bounds on the expected cost crossed at [{least}, {most}]")
             lower = min(max(lower, least), upper)
             upper = max(min(upper, most), lower)

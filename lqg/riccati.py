@@ -51,6 +51,16 @@ class Riccati:
         source = self.process + reliability[:, None, None] * symmetric(added)
         return settle(self.transition, self.C, gain, reliability, source)
 
+    def newton_step(self, P: Array, reliability: Array) -> Array:
+        """Return what to add to P to get the covariance of its own best gain, or NaN if that is unstable.
+
+        Solving for the change, from the residual, lets each step mend the rounding of the last.
+        """
+        gain, moved = self.gain(P), self.transition @ P
+        removed = reliability[:, None, None] * gain @ (self.C @ transpose(moved) + self.cross.mT)
+        residual = symmetric(moved @ transpose(self.transition) - removed) - P + self.process
+        return settle(self.transition, self.C, gain, reliability, residual)
+
 
 def first_gain(equation: Riccati) -> Array:
     """Return a gain that stabilises when nothing is lost.
@@ -109,20 +119,21 @@ def stabilising_solution(equation: Riccati, gain: Array, reliability: Array) -> 
     reached, P = descend(equation, gain, reliability)
     solution = np.full_like(P, np.nan)
     active = np.flatnonzero(reached == reliability)
-    equation, P = equation[active], P[active]
+    equation, P, rises = equation[active], P[active], np.zeros(len(P), dtype=int)
     for _ in range(_MAX_STEPS):
         if not active.size:
             break
-        better = equation.covariance(equation.gain(P), reliability[active])
-        fall = diagonal(P - better)
-        size = np.abs(diagonal(better))
+        step = equation.newton_step(P, reliability[active])
+        P = P + step
+        size = np.abs(diagonal(P))
         size += 1e-8 * size.sum(axis=1, keepdims=True) + 1e-200
-        change = (np.abs(fall) / size).max(axis=1)
-        # Only rounding can make an iterate rise, and then further steps gain nothing.
-        done = change <= np.where(fall.sum(axis=1) > 0, 1e-8, 1e-6)
-        solution[active[done]] = better[done]
-        going = ~done & np.isfinite(change)
-        active, equation, P = active[going], equation[going], better[going]
+        change = (np.abs(diagonal(step)) / size).max(axis=1)
+        # Only rounding can make an iterate rise. If it keeps doing so, further steps gain nothing.
+        rises[active] += diagonal(step).sum(axis=1) >= 0
+        done = change <= np.where(rises[active] > 1, 1e-6, 1e-8)
+        solution[active[done]] = P[done]
+        going = ~done & np.isfinite(change) & (rises[active] < 5)
+        active, equation, P = active[going], equation[going], P[going]
     return solution
 
 

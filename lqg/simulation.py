@@ -18,6 +18,7 @@ from lqg.loop import Loop
 from lqg.matrices import Array, Mask, square_root
 from lqg.plant import Plant, held_dynamics, joint_weight
 from lqg.results import Estimate, Seed, estimate
+from lqg.riccati import correct
 from lqg.tails import variance_is_finite
 
 _BATCHES = 20
@@ -56,51 +57,56 @@ def simulate(
         If the cost's variance is infinite at the share of samples that arrive, or the batches are
         too short to be independent; `trusted` is then False.
     """
-    arrived, design = _check(loop, controller, arrivals)
+    design = {name: np.array(value) for name, value in controller.to_dict().items()}
+    arrived = _check(loop, design, arrivals)
     confidence = checks.fraction("confidence", confidence)
     costs = _period_costs(loop, controller, arrived, checks.generator(rng))
     length = len(costs) // (_BATCHES + 1)
     batches = costs[-_BATCHES * length :].reshape(_BATCHES, length).mean(axis=1) / loop.period
 
-    doubt = None
-    gain = np.array(design["filter_gain"]) if "filter_gain" in design else None
+    doubt, reliability = None, float(arrived.mean())
     if not (batches < 1e150).all():
         doubt = "the plant ran away, so the cost and its variance are infinite"
-    elif not variance_is_finite(loop, float(arrived.mean()), gain):
+    elif not variance_is_finite(loop, reliability, design.get("filter_gain")):
         doubt = (
-            f"at reliability {arrived.mean():.4g} the cost's variance is infinite, or not known to be "
+            f"at reliability {reliability:.4g} the cost's variance is infinite, or not known to be "
             "finite: rare long outages dominate, so the estimate is probably too low"
         )
-    elif length < 5 * _memory(design):
+    elif length < 5 * _memory(design, reliability):
         doubt = f"{len(costs)} periods are too few for so slow a loop; simulate more"
     if doubt:
         warnings.warn(f"the confidence interval cannot be trusted: {doubt}", AccuracyWarning, stacklevel=2)
     return estimate(batches, confidence, trusted=doubt is None)
 
 
-def _check(loop: Loop, controller: Controller, arrivals: ArrayLike) -> tuple[Mask, dict[str, Array]]:
+def _check(loop: Loop, design: dict[str, Array], arrivals: ArrayLike) -> Mask:
     arrived = np.asarray(arrivals)
     if arrived.ndim != 1 or arrived.dtype != bool:
         raise InputError("arrivals: must be a flat array of booleans, one for each period")
     if len(arrived) < _MIN_PERIODS:
         raise InputError(f"arrivals: has {len(arrived)} periods, but an interval takes {_MIN_PERIODS}")
-    if not np.allclose([controller.period, controller.lag], [loop.period, loop.lag], rtol=1e-9, atol=0):
+    if not np.allclose([design["period"], design["lag"]], [loop.period, loop.lag], rtol=1e-9, atol=0):
         raise InputError(
-            f"controller: is for period {controller.period:g} s and lag {controller.lag:g} s, "
+            f"controller: is for period {design['period']:g} s and lag {design['lag']:g} s, "
             f"but the loop has {loop.period:g} s and {loop.lag:g} s"
         )
-    design = controller._matrices
     if (design["C"].shape, design["gain"].shape) != (loop.plant.C.shape, loop.gain.shape):
         raise InputError("controller: is for a plant with other numbers of states, inputs or outputs")
-    return arrived, design
+    return arrived
 
 
-def _memory(design: dict[str, Array]) -> float:
-    """Return the time constant, in periods, of the slowest mode under the controller's feedback."""
-    states, inputs = design["drive"].shape
-    free = np.block([[design["transition"], design["previous_drive"]], [np.zeros((inputs, states + inputs))]])
-    closed = free - np.vstack([design["drive"], np.eye(inputs)]) @ design["gain"]
-    return 1 / max(1 - np.abs(np.linalg.eigvals(closed)).max(), 1e-12)
+def _memory(design: dict[str, Array], reliability: float) -> float:
+    """Return the time constant, in periods, of the slowest mean decay of the state or of its estimate."""
+    (states, inputs), transition, C = design["drive"].shape, design["transition"], design["C"]
+    free = np.block([[transition, design["previous_drive"]], [np.zeros((inputs, states + inputs))]])
+    regulated = free - np.vstack([design["drive"], np.eye(inputs)]) @ design["gain"]
+    gain = design.get("filter_gain")
+    if gain is None:
+        # The Kalman gain rises after losses, so its loss-free value is taken as if it always acted.
+        gain, reliability = correct(design["initial_covariance"], C, design["measurement_noise"])[0], 1.0
+    filtered = transition - reliability * transition @ gain @ C
+    slowest = max(np.abs(np.linalg.eigvals(part)).max() for part in (regulated, filtered))
+    return 1 / max(1 - slowest, 1e-12)
 
 
 @dataclass(frozen=True)
@@ -129,7 +135,7 @@ def _grid(plant: Plant, period: float, lag: float) -> _Grid:
         edges.append(min(edges[-1] + 1 / max(2 * liveliness.max(), 4 / period), period))
         if len(edges) > _MAX_PANELS:
             raise InputError("loop: the plant oscillates too many times in one period to be simulated")
-    nodes, weights = np.polynomial.legendre.leggauss(3)
+    nodes, weights = np.polynomial.legendre.leggauss(4)
     halves = np.diff(edges)[:, None] / 2
     times = np.append(np.array(edges)[:-1, None] + halves * (1 + nodes), [period - lag, period])
     order = np.argsort(times, kind="stable")
