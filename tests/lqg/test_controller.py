@@ -1,0 +1,113 @@
+import json
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import lqg
+
+MEASUREMENTS = [0.3, None, -0.2, 0.1, None, None, 0.5]
+
+
+def run(controller, measurements=MEASUREMENTS):
+    return np.array([controller.step(measurement) for measurement in measurements])
+
+
+def test_against_the_textbook_kalman_filter(random_problem, paper_model):
+    plant, cost = random_problem(6, states=3, inputs=2, outputs=2)
+    loop, model = lqg.sample(plant, cost, period=0.2, lag=0.07), paper_model(plant, cost, 0.2, 0.07)
+    controller, rng, C = loop.controller(), np.random.default_rng(0), model.C
+    state, P = np.zeros(5), np.pad(controller.to_dict()["initial_covariance"], (0, 2))
+    for arrives, measurement in zip(rng.random(50) < 0.6, rng.normal(size=(50, 2)), strict=True):
+        if arrives:
+            gain = P @ C.T @ np.linalg.inv(C @ P @ C.T + plant.measurement_noise)
+            state, P = state + gain @ (measurement - C @ state), P - gain @ C @ P
+        command = -loop.gain @ state
+        np.testing.assert_allclose(controller.step(measurement if arrives else None), command, rtol=1e-8)
+        state, P = model.Phi @ state + model.Gamma @ command, model.Phi @ P @ model.Phi.T + model.noise
+
+
+def test_a_long_outage_against_exact_arithmetic(loop):
+    controller = loop.controller()
+    exact = {
+        name: np.vectorize(Fraction)(value)
+        for name, value in controller.to_dict().items()
+        if type(value) is list
+    }
+    state, previous, P = np.zeros(2, dtype=object), np.zeros(1, dtype=object), exact["initial_covariance"]
+    # The covariance grows more than 1e17 times, past what double precision could subtract from.
+    for measurement in [None] * 70 + [1, 2, 1, 3]:
+        if measurement is not None:
+            gain = P[0] / (P[0, 0] + exact["measurement_noise"][0, 0])
+            state, P = state + gain * (measurement - state[0]), P - np.outer(gain, P[0])
+        command = -exact["gain"] @ np.concatenate([state, previous])
+        np.testing.assert_allclose(controller.step(measurement), command.astype(float), rtol=1e-5)
+        state = exact["transition"] @ state + exact["previous_drive"] @ previous + exact["drive"] @ command
+        previous, P = command, exact["transition"] @ P @ exact["transition"].T + exact["process_noise"]
+
+
+def test_an_endless_outage_is_an_error_and_reset_mends_it(loop):
+    controller = loop.controller()
+    with pytest.raises(lqg.NumericalError, match="overflowed"):
+        run(controller, [None] * 2000)
+    controller.reset()
+    assert np.array_equal(run(controller), run(loop.controller()))
+
+
+@pytest.mark.parametrize("measurement", [np.nan, [1, 2], "1", 1j])
+def test_a_bad_measurement_changes_nothing(loop, measurement):
+    controller = loop.controller()
+    with pytest.raises(lqg.InputError, match=r"^measurement: "):
+        controller.step(measurement)
+    assert np.array_equal(run(controller), run(loop.controller()))
+
+
+@pytest.mark.parametrize("kind", ["time-varying", "constant"])
+def test_save_and_load(loop, tmp_path, kind):
+    controller = loop.controller(0.8, filter=kind)
+    commands = run(controller)
+    controller.save(tmp_path / "controller.json")
+    loaded = lqg.Controller.load(tmp_path / "controller.json")
+    assert (loaded.filter, loaded.period, loaded.lag) == (kind, 0.25, 0.1)
+    assert np.array_equal(run(loaded), commands)
+    assert [path.name for path in tmp_path.iterdir()] == ["controller.json"]
+
+
+def test_a_file_of_version_1_still_opens(loop):
+    saved = lqg.Controller.load(Path(__file__).with_name("controller-v1.json"))
+    np.testing.assert_allclose(run(saved), run(loop.controller()), rtol=1e-9)
+
+
+def test_an_interrupted_save_leaves_the_old_file(loop, tmp_path, monkeypatch):
+    def interrupt(_):
+        raise KeyboardInterrupt
+
+    (tmp_path / "controller.json").write_text("old")
+    monkeypatch.setattr("os.fsync", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        loop.controller().save(tmp_path / "controller.json")
+    assert [path.read_text() for path in tmp_path.iterdir()] == ["old"]
+
+
+def test_every_damaged_field_is_refused_by_name(loop):
+    data = loop.controller().to_dict()
+    for name in data:
+        with pytest.raises(lqg.InputError, match=f"^{name}: "):
+            lqg.Controller.from_dict({key: value for key, value in data.items() if key != name})
+        for damage in (None, "x", [[1], [1, 2]], {}, float("nan"), [[None]]):
+            with pytest.raises(lqg.InputError, match=f"^{name}: "):
+                lqg.Controller.from_dict(data | {name: damage})
+    with pytest.raises(lqg.InputError, match=r"^version: is 2, .* upgrade"):
+        lqg.Controller.from_dict(data | {"version": 2})
+    with pytest.raises(lqg.InputError, match=r"^drive: is 1×1, but must be 2×1"):
+        lqg.Controller.from_dict(data | {"drive": 1})
+
+
+@pytest.mark.parametrize("content", [None, b"", b"\xff\x00\xfe", json.dumps([1]).encode()])
+def test_other_files_are_refused(tmp_path, content):
+    path = tmp_path / "other.json"
+    if content is not None:
+        path.write_bytes(content)
+    with pytest.raises(lqg.InputError, match=r"other\.json: "):
+        lqg.Controller.load(path)

@@ -1,0 +1,80 @@
+import numpy as np
+import pytest
+
+import lqg
+from lqg.simulation import _grid
+
+
+def arrivals(reliability, periods):
+    return np.random.default_rng(3).random(periods) < reliability
+
+
+def assert_as_predicted(loop, reliability, kind, periods, width):
+    controller = loop.controller(reliability, filter=kind)
+    result = lqg.simulate(loop, controller, arrivals(reliability, periods), rng=4)
+    predicted = loop.cost_bounds(reliability) if kind == "constant" else loop.expected_cost(reliability)
+    assert result.trusted
+    assert result.lower <= predicted.upper <= result.upper
+    assert result.upper - result.lower < width * result.mean
+
+
+@pytest.mark.parametrize("kind", ["time-varying", "constant"])
+def test_the_unstable_plant(loop, kind):
+    assert_as_predicted(loop, 0.92, kind, 30_000, width=0.12)
+
+
+@pytest.mark.parametrize("kind", ["time-varying", "constant"])
+@pytest.mark.parametrize("lag", [0, 0.123, 0.4])
+def test_several_inputs_and_outputs_at_any_lag(random_problem, lag, kind):
+    loop = lqg.sample(*random_problem(8, states=3, inputs=2, outputs=2, shift=0.6), period=0.4, lag=lag)
+    assert_as_predicted(loop, 0.8, kind, 10_000, width=0.2)
+
+
+def test_a_stiff_plant_whose_fast_mode_carries_the_cost():
+    plant = lqg.Plant(
+        [[-1, 1], [1, -1000]], [[0], [1000]], [[1, 0]], process_noise=np.diag([1, 1000]), measurement_noise=0
+    )
+    loop = lqg.sample(plant, lqg.Cost(np.eye(2), 0.01), period=0.5, lag=0.05)
+    assert_as_predicted(loop, 0.8, "time-varying", 25_000, width=0.05)
+
+
+@pytest.mark.parametrize("A", [[[-1, 1], [1, -1e5]], [[0, 40], [-40, -0.1]], [[0, 1], [0, 0]]])
+def test_the_quadrature_has_no_bias(paper_model, A):
+    plant = lqg.Plant(A, [[0], [100]], [[1, 0]], process_noise=np.eye(2), measurement_noise=1)
+    grid = _grid(plant, 0.5, 0.2)
+    ours = np.einsum("t,tki,tkj->ij", grid.weights, grid.responses, grid.responses)
+    exact = paper_model(plant, lqg.Cost(np.eye(2), 1), 0.5, 0.5).weight[:3, :3]
+    np.testing.assert_allclose(np.diag(ours), np.diag(exact), rtol=1e-6)
+
+
+def test_a_seed_repeats_the_run_with_a_used_controller(loop):
+    controller = loop.controller()
+    first, second = (lqg.simulate(loop, controller, arrivals(0.9, 1000), rng=1) for _ in range(2))
+    assert first == second
+
+
+def test_a_constant_gain_has_heavier_tails(loop):
+    assert lqg.simulate(loop, loop.controller(), arrivals(0.72, 2000), rng=1).trusted
+    with pytest.warns(lqg.AccuracyWarning, match="variance is infinite"):
+        result = lqg.simulate(loop, loop.controller(0.72, filter="constant"), arrivals(0.72, 2000), rng=1)
+    assert not result.trusted
+
+
+def test_a_run_too_short_for_the_loop(unstable):
+    loop = lqg.sample(*unstable, period=0.001, lag=0)
+    with pytest.warns(lqg.AccuracyWarning, match="too few"):
+        assert not lqg.simulate(loop, loop.controller(), arrivals(1, 500), rng=1).trusted
+
+
+@pytest.mark.parametrize("kind", ["time-varying", "constant"])
+def test_a_runaway(loop, kind):
+    with pytest.warns(lqg.AccuracyWarning, match="ran away"):
+        assert lqg.simulate(loop, loop.controller(1, filter=kind), arrivals(0, 4000), rng=1).mean == np.inf
+
+
+def test_bad_arguments(loop, unstable):
+    for bad in (np.ones(500), arrivals(1, 10), arrivals(1, (20, 20))):
+        with pytest.raises(lqg.InputError, match=r"^arrivals: "):
+            lqg.simulate(loop, loop.controller(), bad)
+    with pytest.raises(lqg.InputError, match=r"^controller: is for period 0.2 s"):
+        lqg.simulate(loop, lqg.sample(*unstable, period=0.2, lag=0).controller(), arrivals(1, 500))

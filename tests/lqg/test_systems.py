@@ -1,0 +1,69 @@
+"""Plants from python-control and scipy.signal."""
+
+import numpy as np
+import pytest
+from scipy import signal
+
+import lqg
+
+control = pytest.importorskip("control")
+
+A, B, C = [[0, 1], [-1, 2]], [[0], [1]], [[1, 0]]
+
+
+def upper_bound(system):
+    plant = lqg.Plant.from_system(system, input_noise=0.5, measurement_noise=1e-3)
+    return lqg.sample(plant, lqg.Cost.on_outputs(plant, 2, 1), period=0.1, lag=0.05).cost_bounds(0.9).upper
+
+
+@pytest.mark.parametrize(
+    "system",
+    [
+        control.ss(A, B, C, 0),
+        control.tf([2], [2, -4, 2]),
+        signal.StateSpace(A, B, C, 0),
+        signal.TransferFunction([1], [1, -2, 1]),
+        signal.ZerosPolesGain([], [1, 1], 1),
+    ],
+)
+def test_every_form_gives_the_same_cost(system):
+    plant = lqg.Plant(A, B, C, process_noise=np.diag([0, 0.5]), measurement_noise=1e-3)
+    loop = lqg.sample(plant, lqg.Cost(np.diag([2, 0]), 1), period=0.1, lag=0.05)
+    assert upper_bound(system) == pytest.approx(loop.cost_bounds(0.9).upper, rel=1e-9)
+
+
+def test_both_noises_add_up():
+    system = control.ss(A, B, C, 0)
+    plant = lqg.Plant.from_system(system, process_noise=np.eye(2), input_noise=2, measurement_noise=1)
+    assert plant.process_noise.tolist() == [[1, 0], [0, 3]]
+
+
+def test_a_pole_shared_between_entries_is_one_state():
+    system = control.tf([[[1], [2]], [[1, 1], [0]]], [[[1, -1], [1, -1]], [[1, 5, 6], [1]]])
+    plant = lqg.Plant.from_system(system, input_noise=np.eye(2), measurement_noise=np.eye(2))
+    np.testing.assert_allclose(np.sort(np.linalg.eigvals(plant.A)), [-3, -2, 1])
+    response = plant.C @ np.linalg.solve(2j * np.eye(3) - plant.A, plant.B)
+    np.testing.assert_allclose(response, system(2j), atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    ("system", "message"),
+    [
+        (control.ss(A, B, C, 0, dt=0.1), "discrete time"),
+        (control.tf([1], [1, 2], dt=True), "discrete time"),
+        (signal.dlti([1], [1, 2]), "discrete time"),
+        (control.ss(A, B, C, 1), "feedthrough"),
+        (signal.lti([1, 1], [1, 2]), "feedthrough"),
+        (control.tf([0], [1, 2]), "is zero"),
+        ((A, B, C), "but is a tuple"),
+    ],
+)
+def test_refused_systems(system, message):
+    with pytest.raises(lqg.InputError, match=f"^sys: .*{message}"):
+        upper_bound(system)
+
+
+@pytest.mark.parametrize("noise", [{}, {"process_noise": 1}])
+def test_a_transfer_function_needs_its_noise_at_the_input(noise):
+    with pytest.raises(lqg.InputError, match=r"^process_noise: .*input_noise"):
+        lqg.Plant.from_system(control.tf([1], [1, 2]), measurement_noise=1, **noise)
