@@ -20,7 +20,7 @@ def assert_as_predicted(loop, reliability, kind, periods, width):
 
 @pytest.mark.parametrize("kind", ["time-varying", "constant"])
 def test_the_unstable_plant(loop, kind):
-    assert_as_predicted(loop, 0.92, kind, 30_000, width=0.12)
+    assert_as_predicted(loop, 0.92, kind, 60_000, width=0.12)
 
 
 @pytest.mark.parametrize("kind", ["time-varying", "constant"])
