@@ -33,8 +33,10 @@ def says_percent(cell: str) -> bool:
 
 
 def tidy(text: str) -> str:
-    """Drop what cannot be seen: padding, and the difference between two spellings of an accent."""
-    return text.strip() if text.isascii() else unicodedata.normalize("NFC", _PADDING.sub("", text))
+    """Drop what cannot be seen: padding, no-break spaces, and the two ways to spell an accent."""
+    if text.isascii():
+        return text.strip()
+    return unicodedata.normalize("NFC", _PADDING.sub("", text).replace("\xa0", " ").replace("\u202f", " "))
 
 
 def guard(text: str) -> str:

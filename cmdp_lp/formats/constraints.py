@@ -209,7 +209,7 @@ class _Term(Section):
 
 class _Linear(_Table):
     makes = named.Linear
-    name: str
+    name: Annotated[str, Field(min_length=1)]
     terms: list[Any]
     at_most: float | None = None
     at_least: float | None = None

@@ -36,6 +36,8 @@ def parse_table(
     ROWS.check(max(text.count("\n"), text.count("\r")), name)
     CELLS.check(max(map(text.count, separators)), name)
     lines = io.StringIO(text, newline="").readlines()
+    while lines and lines[-1].isspace():
+        lines.pop()
     samples = {separator: _sample(lines, separator, name) for separator in separators}
     found = _find_header(samples, vocabulary)
     if found is None:
@@ -54,11 +56,25 @@ def parse_table(
         return Table(
             name, header, columns, range(top.last_line + 1, len(lines) + 1), "line", separator == ","
         )
+    return _split_by_row(lines, top._replace(cells=header), separator, vocabulary, name)
+
+
+def _split_by_row(lines: list[str], top: _Row, separator: str, vocabulary: Vocabulary, name: str) -> Table:
+    """Return the table under the header `top`, leaving out comments and repeats of the header."""
+    header = top.cells
     body = _rows(lines, top.last_line, separator, name)
     rows = [row for row in body if row.cells[0].strip() != header[0] or _stripped(row.cells) != header]
     ends_early = bool(rows) and not rows[-1].comment and len(rows[-1].cells) < len(header)
+    # An empty next hop means something, so a row must reach every column that names a node.
+    least = 1 + max(at for at, text in enumerate(header) if vocabulary.role(text) in vocabulary.keys)
+    for row in rows:
+        if len(row.cells) < least and not row.comment:
+            raise InputError(
+                f"{name}, line {row.line}: the row ends before the column {shown(header[least - 1])}; "
+                "complete it, or start it with # if it is a note"
+            )
     table = _assemble(rows, header, len(header), separator, name)
-    return replace(table, ends_early=ends_early and not text.endswith(("\n", "\r")))
+    return replace(table, ends_early=ends_early and not lines[-1].endswith(("\n", "\r")))
 
 
 def _stripped(row: Sequence[str]) -> list[str]:

@@ -20,9 +20,9 @@ def require_all_decoded(text: str, name: str) -> None:
             require_decoded(line, f"{name}, line {number}")
 
 
-def is_json(text: str) -> bool:
-    """Whether text starts like a JSON object or a list of them, unlike a title such as "[draft]"."""
-    return bool(_JSON_START.match(text))
+def is_json(text: str, name: str) -> bool:
+    """Whether a file is meant to be JSON, by its name or its start. A title such as "[draft]" is not."""
+    return name.lower().removesuffix(".gz").endswith(".json") or bool(_JSON_START.match(text))
 
 
 def parse_json(text: str, name: str) -> Any:

@@ -44,10 +44,17 @@ def read_grid(table: Table, options: Options) -> Network:
         table = replace(table, columns=[column for column in table.columns if any(map(str.strip, column))])
     top = [column[0].strip() for column in table.columns]
     headed = replace(table.take(range(1, len(table))), header=top)
-    if is_labelled_matrix(headed) and not _could_be_bare(table):
+    if is_labelled_matrix(headed) and _has_labels(headed, options):
         return read_labelled_matrix(headed, options)
     if _is_bare_matrix(table, options):
         return _read_matrix(table, [str(node) for node in range(len(table))], options)
+    if len(top) > 2 and not top[0] and len(headed):
+        rows, columns = set(map(cells.name, headed.columns[0])), set(map(cells.name, top[1:]))
+        raise InputError(
+            f"{table.name}: a matrix needs each node once along the top and once down the side; only along "
+            f"the top: {shown(sorted(columns - rows))}, only down the side: {shown(sorted(rows - columns))}; "
+            f"if this is a list of links, {_ADD_HEADER}"
+        )
     if len(top) < 3 or not any(map(cells.is_number, top[2:])):
         raise InputError(
             f"{table.place(0)}: found {shown(top)}, which is neither a header with src and dst, nor a "
@@ -62,18 +69,35 @@ def read_grid(table: Table, options: Options) -> Network:
     return network_from_columns(table, 0, 1, options)
 
 
-def _could_be_bare(table: Table) -> bool:
-    """Whether a symmetric matrix of numbers only seems to repeat its first row as labels."""
-    return cells.is_number(table.columns[0][0]) and all(cells.is_number(top[0]) for top in table.columns)
+def _has_labels(table: Table, options: Options) -> bool:
+    """Tell numbered nodes from a bare symmetric matrix, whose first row and column match as well."""
+    corner, *labels = table.header
+    numbers = [value for label in labels if (value := cells.number(cells.digits(label)[0])) is not None]
+    if len(numbers) < len(labels) or not _is_entry(corner):
+        return any(not _is_entry(label) for label in table.header)
+    if any("%" in label for label in labels) or len(set(numbers)) < len(numbers):
+        return False
+    if options.values != "etx" and max(numbers) > (100 if options.percent else 1):
+        return True
+    if cells.is_number(corner) or any(number != number.to_integral_value() for number in numbers):
+        return False
+    if len(numbers) > 2 and min(numbers) <= 1 and max(numbers) - min(numbers) == len(numbers) - 1:
+        return True
+    raise InputError(
+        f"{table.name}: the numbers along the top and down the side could be nodes or links; write "
+        "from/to in the corner if they are nodes, and otherwise add the nodes' names"
+    )
+
+
+def _is_entry(cell: str) -> bool:
+    return cell.strip() in (*_NO_LINK, "inf", "Inf") or cells.is_number(cell)
 
 
 def _is_bare_matrix(table: Table, options: Options) -> bool:
     size = len(table)
     if size != len(table.columns) or size < 2 or options.column is not None:
         return False
-    if not all(
-        cell.strip() in (*_NO_LINK, "inf", "Inf") or cells.is_number(cell) for cell in table.columns[0]
-    ):
+    if not all(map(_is_entry, (*table.columns[0], *table.columns[1]))):
         return False
     if size != 3:
         return True
@@ -81,10 +105,6 @@ def _is_bare_matrix(table: Table, options: Options) -> bool:
     first, second, third = (
         [cells.number(cells.digits(cell)[0]) for cell in column] for column in table.columns
     )
-    if not all(
-        cells.is_number(cell) or cell.strip() in (*_NO_LINK, "inf", "Inf") for cell in table.columns[1]
-    ):
-        return False
     ends = [end for end in first + second if end is not None and end == end.to_integral_value()]
     if len(ends) < 6 or any("%" in cell for cell in (*table.columns[0], *table.columns[1])):
         return True

@@ -40,6 +40,8 @@ def read_trace(table: Table, options: Options) -> Network:
             f"{table.place(-1)}: the trace is truncated in this row; copy it again, or remove the row"
         )
     column = {role: at for role in _TRACE.spellings if (at := table.find(_TRACE, role)) is not None}
+    if len(table) and table.columns[column["datetime"]][-1].replace(" ", "").strip().isalpha():
+        raise InputError(f"{table.place(-1)}: the last row has words in place of a time; remove it")
     senders, receivers = (table.names(column[end], optional=True) for end in ("src", "dst"))
     nodes, ends = number_nodes(senders, receivers, known=[""])
     channel = np.array(table.read(column["channel"], lambda cell: _channel(table, cell)), dtype=np.intp)

@@ -1,6 +1,7 @@
 """Link tables: which columns hold what, and the network that they describe."""
 
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from decimal import Decimal
@@ -50,6 +51,8 @@ LINKS = Vocabulary(
     keys=("src", "dst"),
 )
 SAY_VALUES = f"set {option('values')} to pdr, loss or etx"
+_MISSING = ("nan", "n/a", "null", "none")
+_SHORT_FRACTION = re.compile(r"0\.([0-9]{1,40})\s*")
 _WHOLE_NUMBER = re.compile(r"0*([0-9]+?)(?:[.,]0+)?")
 
 
@@ -114,7 +117,7 @@ def assemble(
     place: Callable[[int], str],
 ) -> Network:
     """Build the network of the file `name`, so that every message names that file."""
-    _warn_of_lookalikes(nodes, name)
+    _warn_of_doubtful_names(nodes, name)
     pdr, loss = chances.T
     try:
         return build_network(
@@ -131,17 +134,20 @@ def assemble(
         raise (error if str(error).startswith(name) else InputError(f"{name}: {error}")) from None
 
 
-def _warn_of_lookalikes(nodes: Sequence[str], name: str) -> None:
+def _warn_of_doubtful_names(nodes: Sequence[str], name: str) -> None:
     seen: dict[str, str] = {}
     for node in nodes:
-        whole = _WHOLE_NUMBER.fullmatch(node) if len(node) < 40 else None
-        other = seen.setdefault(whole[1] if whole else " ".join(node.casefold().split()), node)
+        folded = " ".join(unicodedata.normalize("NFKC", node).casefold().split())
+        whole = _WHOLE_NUMBER.fullmatch(folded) if len(folded) < 40 else None
+        other = seen.setdefault(whole[1] if whole else folded, node)
         if other != node:
             warn(
                 f"{name}: {shown(other)} and {shown(node)} are read as two nodes; "
                 "if they are one, spell them alike"
             )
             return
+        if folded in _MISSING:
+            warn(f"{name}: {node!r} is read as a node's name; if it marks a missing one, remove its rows")
 
 
 def _chances(table: Table, free: list[int], options: Options) -> Chances:
@@ -234,7 +240,12 @@ def chance_parser(table: Table, kind: str, percent: bool) -> Callable[[str], tup
 
 def chance(cell: str, kind: str, percent: bool) -> tuple[float, float]:
     """Return the delivery and loss probabilities that a cell of the `kind` pdr or loss stands for."""
-    given, rest = _with_complement(probability(cell, percent=percent))
+    if not percent and (plain := _SHORT_FRACTION.fullmatch(cell)):
+        # Nearly every cell is like 0.85. Integers are as exact as decimals, and several times quicker.
+        part, whole = int(plain[1]), 10 ** len(plain[1])
+        given, rest = part / whole, (whole - part) / whole
+    else:
+        given, rest = _with_complement(probability(cell, percent=percent))
     return (rest, given) if kind == "loss" else (given, rest)
 
 

@@ -1,6 +1,5 @@
 """Matrices as people write them: lists, diagonals, MATLAB's notation, and .mat or .npz files."""
 
-import io
 import re
 import sys
 from pathlib import Path
@@ -9,14 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-import lqg
-from cmdp_lp import limits
-from cmdp_lp.errors import InputError, suggestion
-from cmdp_lp.formats.text import check_unpacked_size, read_bytes, reading, require_decoded, shown
+from cmdp_lp.errors import InputError
+from cmdp_lp.formats.matrix_files import ORDER, read_variable
+from cmdp_lp.formats.text import require_decoded, shown
 
 Array = NDArray[np.float64]
-
-ORDER = limits.Limit(lqg.MAX_ORDER, "rows or columns", "reduce the model")
 
 _NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
 _MATLAB = re.compile(
@@ -29,7 +25,6 @@ _MATLAB = re.compile(
     re.VERBOSE,
 )
 _FILE = re.compile(r"(?P<file>.*\.(?:mat|npz))(?::(?P<name>\w+))?", re.IGNORECASE)
-_MAT_NUMBERS = re.compile(r"double|single|u?int\d+|sparse")
 _FORMS = 'write it as [[0, 1], [-1, 2]], "[0 1; -1 2]", { diag = [1, 2] } or "plant.mat:A"'
 
 
@@ -127,47 +122,7 @@ def _matlab_rows(text: str, place: str) -> Array:
 
 def _from_file(path: Path, variable: str, place: str) -> Array:
     try:
-        data = read_bytes(path)
-        matrix = (_from_npz if path.suffix.lower() == ".npz" else _from_mat)(data, variable, str(path))
+        matrix = read_variable(path, variable)
     except InputError as error:
         raise InputError(f"{place}: {error}") from None
-    if matrix.dtype.kind not in "iuf" or matrix.ndim > 2:
-        raise InputError(f"{place}: {variable!r} in {path} is not a matrix of real numbers")
-    ORDER.check(max(matrix.shape, default=1), place)
-    return _array(matrix.astype(float).tolist(), place)
-
-
-def _require_variable(variable: str, known: list[str], name: str) -> None:
-    if variable not in known:
-        raise InputError(
-            f"{name} has no variable {variable!r}, only {shown(known)}; "
-            f'name one after a colon, as in "plant.mat:A"{suggestion(variable, known)}'
-        )
-
-
-def _from_npz(data: bytes, variable: str, name: str) -> NDArray[Any]:
-    with reading(name, "an .npz archive"):
-        check_unpacked_size(data, name)
-        with np.load(io.BytesIO(data), allow_pickle=False) as archive:
-            _require_variable(variable, archive.files, name)
-            return np.asarray(archive[variable])
-
-
-def _from_mat(data: bytes, variable: str, name: str) -> NDArray[Any]:
-    from scipy import sparse
-    from scipy.io import loadmat, whosmat
-
-    if data.startswith((b"MATLAB 7.3", b"# Created by Octave")):
-        raise InputError(f"{name} is in a format that is not read; save it again with save(..., '-v7')")
-    with reading(name, "a MATLAB file"):
-        listed = {found: (shape, kind) for found, shape, kind in whosmat(io.BytesIO(data))}
-        _require_variable(variable, list(listed), name)
-        shape, kind = listed[variable]
-        if len(shape) > 2 or not _MAT_NUMBERS.fullmatch(kind):
-            raise InputError(f"{variable!r} in {name} is not a matrix of real numbers")
-        ORDER.check(max(shape), name)
-        matrix = loadmat(io.BytesIO(data), variable_names=[variable])[variable]
-        if sparse.issparse(matrix):
-            matrix.check_format()
-            return matrix.toarray()
-        return matrix
+    return _array(matrix.tolist(), place)

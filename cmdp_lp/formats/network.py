@@ -20,7 +20,7 @@ from cmdp_lp.forwarding.network import Network, build_network
 _XML = re.compile(r"\s*<(?:\?xml|!--|!DOCTYPE|graphml)")
 _GML = re.compile(r"^(?:\s*(?:Creator|Version)\b.*)?[ \t]*graph\s*\[", re.MULTILINE)
 # A K7 trace starts with a JSON object too, but a table follows it.
-_JSON_THEN_TABLE = re.compile(r"\s*\{[^\r\n]*\}[,;\t ]*[\r\n]\s*[^\s,\]}]")
+_JSON_THEN_TABLE = re.compile(r"\s*\{[^\r\n]*\}[,;\t ]*[\r\n]+[^\r\n{}\[\]:]+(?:[\r\n]|\Z)")
 
 
 def read_network(path: FilePath, **options: Any) -> Network:
@@ -74,16 +74,16 @@ def _read(data: bytes, name: str, options: Options) -> Network:
         return _from_table(read_sheet(data, name, LINKS, options.sheet), options)
     options.refuse(["sheet"], name, "a file that is not a workbook")
     text = decode(data, name, options.encoding)
-    if read_graph := _graph_reader(text[:65536]):
+    if read_graph := _graph_reader(text[:65536], name):
         options.refuse(TRACE_ONLY, name, "a graph file")
         return read_graph(text, name, options)
     return _from_table(parse_table(text, name, LINKS), options)
 
 
-def _graph_reader(start: str) -> Callable[[str, str, Options], Network] | None:
+def _graph_reader(start: str, name: str) -> Callable[[str, str, Options], Network] | None:
     if _XML.match(start):
         return graphs.read_graphml
-    if is_json(start):
+    if is_json(start, name):
         return None if _JSON_THEN_TABLE.match(start) else graphs.read_node_link
     return graphs.read_gml if _GML.search(start[:4096].replace("\r", "\n")) else None
 

@@ -75,7 +75,7 @@ def read_policy(path: FilePath, *, encoding: str | None = None, sheet: str | Non
         return _from_table(read_sheet(data, name, _RULES, sheet))
     options.refuse(["sheet"], name, "a file that is not a workbook")
     text = decode(data, name, encoding)
-    if is_json(text):
+    if is_json(text, name):
         return policy_from_dict(parse_json(text, name), name)
     return _from_table(parse_table(text, name, _RULES))
 

@@ -40,6 +40,7 @@ _WORDING = {
     "a valid list": "a list",
     "Input should": "must",
     "List should": "must",
+    "String should": "must",
     " after validation": "",
     "Value error, ": "",
 }

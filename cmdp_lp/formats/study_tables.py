@@ -174,6 +174,7 @@ def search_from(data: Any, slot: float, name: str) -> dict[str, Any]:
             )
         lag = positive_duration(lag, f"{place} lag")
     periods = None if table.period is None else _periods(table.period, slot, f"{place} period")
+    limits.SLOTS.check(max(periods or [0]) / slot, f"{place} period")
     return {"periods": periods, "lag": lag, "criterion": table.criterion, "rank_by": table.rank_by}
 
 

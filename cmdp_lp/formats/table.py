@@ -15,6 +15,7 @@ from cmdp_lp.formats import cells
 from cmdp_lp.formats.text import is_decoded, option, require_decoded, shown, warn
 
 T = TypeVar("T")
+_SPREADSHEET_ERRORS = frozenset(("#N/A", "#REF!", "#NAME?", "#VALUE!", "#DIV/0!", "#NUM!", "#NULL!"))
 
 
 class CellError(Exception):
@@ -136,31 +137,33 @@ class Table:
 
         def parse(cell: str) -> str:
             name = cells.name(cell)
+            if cell.strip() in _SPREADSHEET_ERRORS:
+                raise CellError(f"is {name}, a spreadsheet's error; mend the formula that gave it")
             if not is_decoded(name) or not (name or optional):
                 raise CellError("is empty; name a node, or remove the row")
             return name
 
         return self.read(column, parse)
 
-    def amount(self, cell: str) -> Decimal:
-        """Parse a cell that may run into the thousands: an energy, a count or a slot."""
+    def amount(self, cell: str, *, counted: bool = False) -> Decimal:
+        """Parse a cell that may run into the thousands: an energy, an ETX or something `counted`."""
         text, percent = cells.digits(cell)
-        value = cells.number(text, grouped=cells.has_two_readings(text) and self._is_grouped(text))
+        value = cells.number(text, grouped=cells.has_two_readings(text) and self._is_grouped(text, counted))
         if value is None or percent or math.isinf(value):
             raise not_a_number(cell)
         return value
 
     def whole(self, cell: str) -> int:
         """Parse a cell that counts something."""
-        value = self.amount(cell)
+        value = self.amount(cell, counted=True)
         if value < 0 or value != int(value):
             raise CellError(f"is {shown(cell.strip())}, which is not a whole number from 0 up")
         return int(value)
 
-    def _is_grouped(self, text: str) -> bool:
+    def _is_grouped(self, text: str, counted: bool) -> bool:
         """Settle `1,234` or `1.234` by the decimal mark of the table's other numbers."""
         mark = "," if "," in text else "."
-        if mark == "." and (self.points_are_decimal or "," not in self._decimal_marks):
+        if mark == "." and (self.points_are_decimal or not (counted or "," in self._decimal_marks)):
             return False
         if len(self._decimal_marks) != 1:
             raise CellError(

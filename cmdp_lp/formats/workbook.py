@@ -5,7 +5,7 @@ import io
 from contextlib import closing
 from dataclasses import replace
 from decimal import Decimal
-from typing import Any
+from typing import Any, NamedTuple
 
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
@@ -13,6 +13,12 @@ from cmdp_lp.formats import cells
 from cmdp_lp.formats.delimited import ROWS, parse_table
 from cmdp_lp.formats.table import Table, Vocabulary
 from cmdp_lp.formats.text import check_unpacked_size, option, reading, shown
+
+
+class _Sheet(NamedTuple):
+    title: str
+    text: str
+    points_are_decimal: bool
 
 
 def is_workbook(data: bytes) -> bool:
@@ -24,17 +30,21 @@ def read_sheet(data: bytes, name: str, vocabulary: Vocabulary, sheet: str | None
     """Return the table on `sheet`, or on the only visible sheet that has one."""
     if not data.startswith(b"PK"):
         raise InputError(f"{name}: this is an old or password-protected workbook; save it as .xlsx or CSV")
-    texts = {title: text for title, text in _sheets(data, name, sheet).items() if text.strip(",\r\n ")}
-    if not texts:
+    sheets = [found for found in _sheets(data, name, sheet) if found.text.strip(",\r\n ")]
+    if not sheets:
         raise InputError(f"{name}: the {'workbook' if sheet is None else f'sheet {shown(sheet)}'} is empty")
-    tables = [parse_table(text, f"{name}, sheet {title!r}", vocabulary, ",") for title, text in texts.items()]
+    tables = [
+        replace(parse_table(text, f"{name}, sheet {title!r}", vocabulary, ","), points_are_decimal=decimal)
+        for title, text, decimal in sheets
+    ]
     tables = [table for table in tables if table.header] or tables
     if len(tables) > 1:
-        raise InputError(f"{name}: choose one of the sheets {list(texts)} with {option('sheet')}")
+        titles = [found.title for found in sheets]
+        raise InputError(f"{name}: choose one of the sheets {titles} with {option('sheet')}")
     return replace(tables[0], unit="row")
 
 
-def _sheets(data: bytes, name: str, wanted: str | None) -> dict[str, str]:
+def _sheets(data: bytes, name: str, wanted: str | None) -> list[_Sheet]:
     """Return sheets as CSV, a line to a row, so that one reader finds the table in both formats."""
     try:
         from openpyxl import load_workbook
@@ -52,24 +62,26 @@ def _sheets(data: bytes, name: str, wanted: str | None) -> dict[str, str]:
                 chosen = [title for title in titles if results[title].sheet_state == "visible"]
             elif not (chosen := [title for title in titles if title.casefold() == wanted.casefold()]):
                 raise InputError(f"{name}: no sheet {shown(wanted)} in {titles}{suggestion(wanted, titles)}")
-            return {title: _as_csv(results[title], formulas[title], name) for title in chosen}
+            return [_as_csv(results[title], formulas[title], name) for title in chosen]
 
 
-def _as_csv(results: Any, formulas: Any, name: str) -> str:
+def _as_csv(results: Any, formulas: Any, name: str) -> _Sheet:
     # Some programs state a sheet's size wrongly, and openpyxl would stop there.
     results.reset_dimensions()
     formulas.reset_dimensions()
-    rows, width = [], 0
+    rows, width, typed_thousands = [], 0, False
     for number, row in enumerate(results.iter_rows(), 1):
         ROWS.check(number, name)
         rows.append([_text(cell) for cell in row])
+        # Only a number that was typed as text can have a point that separates thousands.
+        typed_thousands |= any(cell.data_type == "s" and cells.has_two_readings(_text(cell)) for cell in row)
         width = max(width, len(row))
         limits.FILE_BYTES.check(number * width, name)
     if any("" in row for row in rows):
         _require_results(results, formulas, name)
     text = io.StringIO()
     csv.writer(text).writerows(row + [""] * (width - len(row)) for row in rows)
-    return text.getvalue()
+    return _Sheet(results.title, text.getvalue(), not typed_thousands)
 
 
 def _require_results(results: Any, formulas: Any, name: str) -> None:

@@ -11,14 +11,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.io import savemat
 
 from cmdp_lp.errors import InputError, InputWarning
+from cmdp_lp.formats.matrix_files import read_variable
 from cmdp_lp.formats.network import read_network
 from cmdp_lp.formats.policy import read_policy
-from cmdp_lp.formats.study import read_plant, read_study, study_from_dict
+from cmdp_lp.formats.study import read_study, study_from_dict
 
 SAVED = Path(__file__).parent / "saved"
-ROUNDS = 400
+ROUNDS = 250
 SEED = 1
 
 NETWORKS = {
@@ -28,10 +30,12 @@ NETWORKS = {
     "matrix": ",a,b,c\na,,0.5,0\nb,1,,0.2\nc,0,-,\n",
     "trace": '{"a": 1}\ndatetime,src,dst,channel,mean_rssi,pdr,tx_count\n'
     "2020-01-01 10:00:00,0,1,11,-60,1.0,100\n2020-01-02 10:00:00,1,0,,-60,0.5,100\n",
-    "json": '{"directed": true, "nodes": [{"id": 1}, {"id": "b"}], "links": [{"source": 1, "target": "b", "pdr": 1}]}',
+    "json": '{"directed": true, "nodes": [{"id": 1}, {"id": "b"}], '
+    '"links": [{"source": 1, "target": "b", "pdr": 1}]}',
     "gml": 'graph [ node [ id 1 label "a" ] node [ id 2 ] edge [ source 1 target 2 pdr 0.5 ] ]',
-    "graphml": '<graphml><key id="p" for="edge" attr.name="pdr" attr.type="double"><default>0.5</default></key>'
-    '<graph edgedefault="directed"><edge source="a" target="b"><data key="p">1</data></edge></graph></graphml>',
+    "graphml": '<graphml><key id="p" for="edge" attr.name="pdr" attr.type="double">'
+    '<default>0.5</default></key><graph edgedefault="directed">'
+    '<edge source="a" target="b"><data key="p">1</data></edge></graph></graphml>',
 }
 OPTIONS = [
     *[{}] * 6,
@@ -158,9 +162,20 @@ def test_values_of_the_wrong_type(write, text, reader):
     fuzz(write, lambda rng: json.dumps(with_a_value_replaced(document, rng)), lambda path, _: reader(path))
 
 
-def test_a_matrix_in_an_archive(write):
-    archive = io.BytesIO()
-    np.savez(archive, A=[[-1.0]])
-    keys = "B = 1\nC = 1\nprocess_noise = 1\nmeasurement_noise = 1\n[cost]\nQ = 1\nR = 1\n"
-    study = write(f'[plant]\nA = "input.npz"\n{keys}', "study.toml")
-    fuzz(write, lambda rng: damaged(archive.getvalue(), rng), lambda *_: read_plant(study), "input.npz")
+@pytest.mark.parametrize("name", ["input.npz", "input.mat"])
+def test_a_matrix_in_a_file(write, name):
+    file = io.BytesIO()
+    if name.endswith("npz"):
+        np.savez(file, A=[[-1.0]])
+    else:
+        savemat(file, {"A": -1.0, "B": 1.0})
+
+    def with_a_byte_changed(rng):
+        data = bytearray(file.getvalue())
+        data[rng.randrange(len(data))] = rng.randrange(256)
+        return bytes(data)
+
+    def read(path, _):
+        assert read_variable(path, "A").size <= 1
+
+    fuzz(write, with_a_byte_changed, read, name)

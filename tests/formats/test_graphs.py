@@ -13,6 +13,7 @@ WRITERS = {
     "graphml": lambda graph: "\n".join(nx.generate_graphml(graph)),
     "gml": lambda graph: "\n".join(nx.generate_gml(graph)),
     "json": lambda graph: json.dumps(nx.node_link_data(graph, edges="edges")),
+    "wrapped": lambda graph: WRITERS["json"](graph).replace("}, ", "},\n"),
     "d3": lambda graph: json.dumps(nx.node_link_data(graph, edges="links"), indent=1),
 }
 GRAPHML = """<?xml version="1.0" encoding="{encoding}"?>

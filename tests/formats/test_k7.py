@@ -76,6 +76,7 @@ def test_channels_and_time_window(write, options, deliveries):
         (BURSTS.replace("0.5", "NaN"), {}, "line 5"),
         (REPORTS[:-9], {}, "line 4.*truncated"),
         (REPORTS[:-6], {}, "line 4.*truncated"),
+        (REPORTS + "Total,5,9,,,1,40\n", {}, "line 5.*remove it"),
         (HEAD, {}, "no row"),
     ],
 )

@@ -112,6 +112,10 @@ def test_ambiguity_names_the_option_that_settles_it(write, content, message, opt
         ("src,dst,sent,received\na,b,5,6\n", "line 2.*only 5 sent"),
         ("src,dst,pdr,energy\na,b,1,-1\n", "line 2.*energy"),
         ("src;dst;pdr;energy\na;b;1;1,234\n", "line 2.*1234 or 1.2340"),
+        ("src;dst;sent;received\na;b;20.000;12\n", "line 2.*20000 or 20.0000"),
+        (CLEAN + "c,#REF!,0.5\n", "line 4.*spreadsheet"),
+        (CLEAN + "End of data\n", "line 4.*ends before the column 'dst'"),
+        (",a,B\na,0,1\nb,1,0\n", r"top: \['B'\].*side: \['b'\]"),
         ("src,dst,pdr\na,b,0\n", "no link that delivers"),
         (gzip.compress(CLEAN.encode())[:-9], "truncated"),
         (b"\xd0\xcf\x11\xe0" + bytes(20), "save it as .xlsx"),
@@ -182,6 +186,7 @@ def test_nodes_named_like_headings_are_not_a_header(write):
         ("src,dst,pdr\na,07,1\n7,b,1\n", "'07' and '7'"),
         ("src,dst,pdr,enrgy\na,b,1,2\n", "did you mean 'energy'"),
         ("src,dst,pdr %\na,b,0.9\n", "no value is above 1"),
+        (CLEAN + "NaN,a,0.5\n", "marks a missing one"),
         (CLEAN + "#9,a,0.5\n", "line 4.*comment"),
     ],
 )
@@ -248,6 +253,27 @@ def test_a_bare_matrix_numbers_its_nodes(write):
     assert {link[:3] for link in triangle.links} >= {("0", "2", 0.25), ("2", "0", 0.25), ("2", "1", 0.5)}
 
 
+@pytest.mark.parametrize(
+    ("content", "options", "nodes"),
+    [
+        (",0.9,0.8\n0.9,,0.7\n0.8,0.7,\n", {}, "012"),
+        (",0.9,\n0.9,,0.7\n,0.7,\n", {}, "012"),
+        (",4,7\n4,,0.7\n7,0.7,\n", {}, "47"),
+        ("0,4,7\n4,0,70\n7,70,0\n", {"values": "etx"}, None),
+        (",4,7\n4,,70\n7,70,\n", {"percent": True}, None),
+        ("from/to,4,7\n4,,70\n7,70,\n", {"percent": True}, "47"),
+        (",1,2,3\n1,,70,0\n2,70,,0\n3,0,0,\n", {"percent": True}, "123"),
+    ],
+)
+def test_numbered_nodes_are_told_from_a_symmetric_matrix_or_refused(write, content, options, nodes):
+    options = {"values": "pdr"} | options
+    if nodes is None:
+        with pytest.raises(InputError, match="could be"):
+            read_network(write(content), **options)
+    else:
+        assert read_network(write(content), **options).nodes == tuple(nodes)
+
+
 def test_three_links_are_told_from_a_matrix_or_refused(write):
     assert read_network(write("1,2,0.5\n2,3,0.5\n3,4,0.5\n"), values="pdr").nodes == ("1", "2", "3", "4")
     with pytest.raises(InputError, match="three links or a matrix"):
@@ -269,12 +295,14 @@ def as_percentage(book):
 def test_a_workbook_with_a_title_notes_and_formatted_cells(workbook):
     path = workbook(as_percentage, notes=[["Measured in May"]], links=ROWS)
     assert set(read_network(path).links) == LINKS
-    assert set(read_network(write_gzipped(path)).links) == LINKS
-
-
-def write_gzipped(path):
     path.write_bytes(gzip.compress(path.read_bytes()))
-    return path
+    assert set(read_network(path).links) == LINKS
+
+
+def test_thousands_typed_as_text_in_a_workbook(workbook):
+    header = ["src", "dst", "pdr", "energy"]
+    assert read_network(workbook(links=[header, ["a", "b", "0,5", "1.200"]])).energy[0] == 1200
+    assert read_network(workbook(links=[header, ["a", "b", "0,5", 1.234]])).energy[0] == 1.234
 
 
 def test_a_choice_of_sheets(workbook):

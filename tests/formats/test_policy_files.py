@@ -124,6 +124,7 @@ def document(*rules):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
+        ("node,slot,next_hop\na,0,b\nb,1", "line 3.*ends before"),
         ("a,0,b\n", "line 1.*header"),
         ("node,slot,next_hop\na,1.5,b\n", "line 2.*whole number"),
         ("node,slot,next_hop\na,-1,b\n", "line 2.*whole number"),

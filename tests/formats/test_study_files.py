@@ -121,6 +121,9 @@ def test_matrices_from_files(stored, tmp_path):
         tmp_path / "model.mat", {"A": A, "thin": sparse.csc_array(A * 1.0), "complex": A * 1j, "text": "A"}
     )
     np.savez(tmp_path / "model.npz", A=A, input=[0, 1], big=np.zeros((201, 1)), pickled=np.array([None]))
+    savemat(tmp_path / "packed.mat", {"other": {"a": 1}, "A": A}, do_compression=True)
+    savemat(tmp_path / "old.mat", {"A": A}, format="4")
+    assert stored(edited('A = "packed.mat"')) == stored(edited('A = "old.mat"')) == stored(STUDY)
     for line in ('A = "model.mat"', 'A = "model.mat:thin"', 'A = "model.npz"', 'B = "model.npz:input"'):
         assert stored(edited(line)) == stored(STUDY)
     for source, message in {
@@ -172,6 +175,7 @@ def constraint(*lines):
         (edited("Q = 2"), r"Q: .*2 \* eye\(2\)"),
         (edited('Q = "eye(3)"'), r"\[cost\]: Q: .*3×3"),
         (edited("Q = [1, -1]"), r"\[cost\]: Q: .*semidefinite"),
+        (edited("period = 1e308"), "period: too many slots"),
         (edited('lag = "fre"'), "did you mean 'free'"),
         (edited("period = { from = 2, to = 1 }"), "swap them"),
         (edited("period = { from = 1, to = 1e9 }"), "limit is 200,000"),
