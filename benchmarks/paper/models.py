@@ -26,8 +26,8 @@ NAMES = {GOOD: "good", MIDDLE: "middle", POOR: "poor", LOSSY: "lossy"}
 def second_order(*, damping: float, frequency: float) -> lqg.Plant:
     """Return the paper's plant. A negative damping stands for its α = −1."""
     return lqg.Plant(
-        [[0, 1], [-(frequency**2), -2 * damping * frequency]],
-        [[0], [frequency**2]],
+        [[0.0, 1.0], [-(frequency**2), -2 * damping * frequency]],
+        [[0.0], [frequency**2]],
         [[1, 0]],
         process_noise=0.5 * np.eye(2),
         measurement_noise=[[1e-4]],
