@@ -1,0 +1,111 @@
+"""The numbers that the report adds to a design."""
+
+from __future__ import annotations
+
+import functools
+import math
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from typing import NamedTuple, TypeVar, cast
+from weakref import WeakKeyDictionary
+
+import lqg
+from cmdp_lp.codesign.design import Design, winner
+from cmdp_lp.codesign.ranking import RTOL
+from cmdp_lp.codesign.robustness import robustness
+from cmdp_lp.forwarding.constraints import Forbid, Slotframe
+from cmdp_lp.forwarding.policy import Mixture, Policy
+from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.verification import Verification
+
+Result = TypeVar("Result")
+_EXACT_UP_TO = 5000  # links times slots; beyond, a frontier has more corners than a figure has pixels
+_TOLERANCE = 5e-4
+
+
+class Routing(NamedTuple):
+    """A way to forward, at the design's period and lag.
+
+    `cost` is a proven range of the true cost, or the upper bound twice if the study ranks by that. It
+    is infinite unless the loop is stable. `violations` is as in `Verification`.
+    """
+
+    name: str
+    reliability: float
+    miss_probability: float
+    energy: float
+    stability: str
+    cost: tuple[float, float]
+    violations: Mapping[str, float]
+
+
+def _once(function: Callable[[Design], Result]) -> Callable[[Design], Result]:
+    """Keep a result for as long as its design lives, since several figures and the text all need it."""
+    known: WeakKeyDictionary[Design, Result] = WeakKeyDictionary()
+
+    @functools.wraps(function)
+    def remembered(design: Design) -> Result:
+        if design not in known:
+            known[design] = function(design)
+        return known[design]
+
+    return remembered
+
+
+margins = _once(robustness)
+
+
+@_once
+def routings(design: Design) -> tuple[Routing, ...]:
+    """Return the design, least-ETX routing and, if that overspends, the same held to the budget.
+
+    ETX knows no budget. The plain way to meet one is to send only a share of the samples, at random.
+    """
+    best, problem = winner(design), design.problem
+    cost = best.expected_cost or (best.cost, best.cost)
+    found = [Routing("this design", best.reliability, best.miss_probability, best.energy, "stable", cost, {})]
+    policy = problem.etx_policy()
+    etx = problem.verify(policy)
+    found.append(_routing(design, "least ETX", etx))
+    if problem.budget is not None and "budget" in etx.violations and etx.energy > problem.budget:
+        share = problem.budget / etx.energy
+        thinned = problem.verify(Mixture([policy, Policy([])], [share, 1 - share]))
+        found.append(_routing(design, "least ETX, thinned", thinned))
+    return tuple(found)
+
+
+def _routing(design: Design, name: str, verdict: Verification) -> Routing:
+    loop, reliability = design.loop, verdict.reliability
+    criterion, stability = cast(lqg.Criterion, design.study.criterion), loop.stability(reliability)
+    best = winner(design)
+    if stability != "stable":
+        cost = math.inf, math.inf
+    elif design.study.rank_by != "expected":
+        cost = (loop.cost_bounds(reliability, criterion=criterion).upper,) * 2
+    elif best.expected_cost and math.isclose(reliability, best.reliability, rel_tol=1e-12):
+        cost = best.expected_cost
+    else:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", lqg.AccuracyWarning)  # a wide range is shown as one
+            bracket = loop.expected_cost(reliability, rtol=RTOL, criterion=criterion)
+        cost = bracket.lower, bracket.upper
+    return Routing(
+        name, reliability, verdict.miss_probability, verdict.energy, stability, cost, verdict.violations
+    )
+
+
+def relaxed(design: Design) -> ForwardingProblem:
+    """Return the winner's problem with only the constraints that `frontier` takes."""
+    kept = [one for one in design.problem.constraints if isinstance(one, Forbid | Slotframe)]
+    return replace(design.problem, constraints=kept)
+
+
+def is_relaxed(design: Design) -> bool:
+    """Whether `relaxed` drops any constraint."""
+    return not all(isinstance(one, Forbid | Slotframe) for one in design.study.constraints)
+
+
+def frontier_tolerance(design: Design) -> float:
+    """Return the reliability by which the drawn frontier may lie below the exact one."""
+    return _TOLERANCE if len(design.study.network.src) * winner(design).deadline > _EXACT_UP_TO else 0.0

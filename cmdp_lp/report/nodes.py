@@ -1,0 +1,150 @@
+"""What each node does: its table by slot, and the energy that it spends."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from itertools import groupby
+from typing import NamedTuple
+
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.ticker import MaxNLocator
+
+from cmdp_lp.codesign.design import Design, winner
+from cmdp_lp.forwarding import routes
+from cmdp_lp.forwarding.network import Node
+from cmdp_lp.forwarding.policy import Policy
+from cmdp_lp.forwarding.validation import check_whole
+from cmdp_lp.report import style, words
+
+MOST_TABLES, MOST_BARS = 20, 12
+_FILLS = ("#b3d7ee", "#f5d08a", "#a3dcc9", "#e8bfd6", "#d5d9de")
+
+
+class Send(NamedTuple):
+    """One of a node's choices. `energy` names the power level where there are several."""
+
+    next_hop: Node
+    energy: float | None
+    probability: float
+
+    def target(self, most: int = 80) -> str:
+        """Return the next hop, with the power level if there is one."""
+        level = "" if self.energy is None else f" @{words.number(self.energy)}"
+        return words.name(self.next_hop, most) + level
+
+
+class Run(NamedTuple):
+    """The slots from `first` to `last`, in which a node makes the same choices."""
+
+    first: int
+    last: int
+    sends: tuple[Send, ...]
+
+
+def senders(design: Design) -> list[Node]:
+    """Return the nodes that have a table, the busiest first."""
+    attempts = {rule.node: 0.0 for rule in _policy(design).rules if rule.next_hop is not None}
+    for link, use in design.link_use.items():
+        attempts[link.src] = attempts.get(link.src, 0.0) + use
+    return sorted(attempts, key=lambda node: -attempts[node])
+
+
+def tables(design: Design, most: int) -> dict[Node, list[Run]]:
+    """Return the tables of the busiest nodes: the source's first, then from far to near the sink."""
+    network, policy, slots = design.study.network, _policy(design), range(winner(design).deadline)
+    source, sink = routes.ends(network, design.study.source, design.study.sink)
+    etx = routes.least_etx(network, sink).etx
+    found: dict[Node, list[Run]] = {}
+    for node in sorted(
+        senders(design)[:most], key=lambda one: (network.index(one) != source, -etx[network.index(one)])
+    ):
+        choices = [
+            tuple(
+                Send(rule.next_hop, rule.energy, rule.probability)
+                for rule in policy.choices(node, slot)
+                if rule.next_hop is not None and rule.probability > 0
+            )
+            for slot in slots
+        ]
+        spans = [list(span) for sends, span in groupby(slots, key=choices.__getitem__) if sends]
+        found[node] = [Run(span[0], span[-1], choices[span[0]]) for span in spans]
+    return found
+
+
+def _policy(design: Design) -> Policy:
+    winner(design)
+    return design.policy or Policy([])
+
+
+def plot_policy(design: Design, ax: Axes | None = None, *, most: int = MOST_TABLES) -> Axes:
+    """Draw each node's table: a bar over the slots in which it sends, named after the next hop.
+
+    Where a node draws lots, the heights are the probabilities. Colours tell apart the choices in one row.
+
+    Parameters
+    ----------
+    most
+        How many of the busiest nodes to show.
+    """
+    check_whole(most, "most", 1)
+    shown, deadline, total = tables(design, most), winner(design).deadline, len(senders(design))
+    ax = style.axes(ax, style.rows_height(len(shown)))
+    columns_a_slot = 0.85 * ax.bbox.width * 72 / ax.figure.dpi / deadline / (0.62 * style.SMALL)
+    boxes, fills = [], []
+    for row, runs in enumerate(shown.values()):
+        colours = _colours(runs)
+        for first, last, sends in runs:
+            top, left, right = row - 0.4, first - 0.5, last + 0.5
+            for send in sends:
+                bottom = top + 0.8 * send.probability
+                boxes.append([(left, top), (right, top), (right, bottom), (left, bottom)])
+                fills.append(colours[send[:2]])
+                room = int((right - left) * columns_a_slot)
+                text = send.target(min(max(room, 8), 24))
+                if send.probability > 0.55 and words.columns(text) <= room:
+                    middle = (left + right) / 2, (top + bottom) / 2
+                    ax.text(
+                        *middle, text, ha="center", va="center_baseline", size=style.SMALL, **style.LITERAL
+                    )
+                top = bottom
+    ax.add_collection(PolyCollection(boxes, facecolors=fills, edgecolors="white", lw=0.6))
+    style.rows(ax, [words.name(node, 18) for node in shown])
+    ax.set(xlim=(-0.5, deadline - 0.5), xlabel=f"Slot{_of(len(shown), total)}")
+    ax.xaxis.set_major_locator(MaxNLocator(16, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
+    ax.grid(axis="y", color=style.FAINT, lw=0.6)
+    if not shown:
+        style.note(ax, "No node sends")
+    return ax
+
+
+def _colours(runs: list[Run]) -> dict[tuple[object, ...], str]:
+    """Give the first colour to the choice that fills most slots, and so on."""
+    slots: dict[tuple[object, ...], float] = defaultdict(float)
+    for first, last, sends in runs:
+        for send in sends:
+            slots[send[:2]] += (last - first + 1) * send.probability
+    ranked = sorted(slots, key=lambda choice: -slots[choice])
+    return {choice: _FILLS[min(rank, len(_FILLS) - 1)] for rank, choice in enumerate(ranked)}
+
+
+def plot_energy(design: Design, ax: Axes | None = None, *, most: int = MOST_BARS) -> Axes:
+    """Draw the energy that each node's transmissions take in a second.
+
+    Parameters
+    ----------
+    most
+        How many of the busiest nodes to show.
+    """
+    check_whole(most, "most", 1)
+    period = winner(design).period
+    rates = {node: energy / period for node, energy in design.node_energy.items() if energy > 0}
+    shown = sorted(rates, key=lambda node: -rates[node])[:most]
+    ax = style.axes(ax, style.rows_height(len(shown)))
+    style.bars(ax, [words.name(node, 18) for node in shown], [rates[node] for node in shown])
+    ax.set_xlabel(f"Energy per second{_of(len(shown), len(rates))}")
+    return ax
+
+
+def _of(shown: int, total: int) -> str:
+    return f" (the {shown} busiest of {total:,} nodes that send)" if shown < total else ""

@@ -1,0 +1,123 @@
+"""One HTML page that needs no other file and no network."""
+
+from __future__ import annotations
+
+import platform
+from collections.abc import Callable, Mapping
+from functools import partial
+from importlib import metadata
+from typing import Any
+
+import jinja2
+import numpy as np
+from markupsafe import Markup
+
+import cmdp_lp
+from cmdp_lp.codesign.design import Design
+from cmdp_lp.errors import InputError
+from cmdp_lp.report import analysis, margins, nodes, search, style, svg, topology, tradeoffs, words
+
+_FULL, _HALF = 9.0, 4.4  # inches, at which a figure's text comes out as large as a caption's
+_CLOSE_UP = 0.15
+_MOST_TABLES = 60
+
+
+def html(design: Design) -> str:
+    """Return a design as a self-contained page: the answer and its checks, the figures, and the inputs.
+
+    Parameters
+    ----------
+    design
+        A result of `cmdp_lp.design` or `cmdp_lp.read_design`. If it has no winner, the page shows why.
+
+    Returns
+    -------
+    str
+        The page, to be saved as UTF-8. It has no scripts, and loads nothing.
+    """
+    if not isinstance(design, Design):
+        raise InputError(f"design: expected a Design, not {type(design).__name__}")
+    study = design.study
+    matrices = {
+        name: getattr(study.plant, name) for name in ("A", "B", "C", "process_noise", "measurement_noise")
+    }
+    matrices |= {name: getattr(study.cost, name) for name in "QRN" if name != "N" or np.any(study.cost.N)}
+    values: dict[str, Any] = {
+        "design": design,
+        "study": study,
+        "best": design.best,
+        "per": study.criterion.replace("-", " "),
+        "periods": [lags[0].period for lags in search.by_period(design)],
+        "matrices": {
+            name.replace("_", " "): np.asarray(matrix).tolist() for name, matrix in matrices.items()
+        },
+        "versions": _versions(design),
+        "figures": _figures(design),
+    }
+    if design.best is not None:
+        values |= {
+            "close_up": _CLOSE_UP,
+            "margins": analysis.margins(design),
+            "most_links": margins.MOST_LINKS,
+            "prices": sorted(
+                ((name, price) for name, price in design.prices.items() if price), key=lambda one: -one[1]
+            ),
+            "relaxed": analysis.is_relaxed(design),
+            "routings": analysis.routings(design),
+            "senders": len(nodes.senders(design)),
+            "tables": nodes.tables(design, _MOST_TABLES),
+            "tolerance": analysis.frontier_tolerance(design),
+        }
+    return _environment().get_template("page.html").render(values)
+
+
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("cmdp_lp.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    wording = words.bound, words.duration, words.name, words.number, words.percent, words.visible
+    environment.filters.update({function.__name__: function for function in wording})
+    environment.globals.update(bracket=words.bracket, count=words.count)
+    return environment
+
+
+def _figures(design: Design) -> dict[str, Markup]:
+    def figure(plot: Callable[..., object], title: str, width: float, height: float = 3.2) -> Markup:
+        return svg.inline(partial(plot, design), title, width, height)
+
+    found = {
+        "cost": figure(search.plot_cost, "Cost against period", _HALF),
+        "stability": figure(search.plot_stability, "Reliability given and needed, against period", _HALF),
+        "map": figure(
+            search.plot_map, "Map of period and lag", _FULL, 3.8 if design.study.lag == "free" else 1.8
+        ),
+        "network": figure(
+            topology.plot_network, "The network", _FULL, topology.network_height(design.study.network)
+        ),
+    }
+    if design.best is None:
+        return found
+    senders, height = len(nodes.senders(design)), style.rows_height
+    return found | {
+        "close_up": figure(partial(search.plot_cost, within=_CLOSE_UP), "Cost near the best period", _HALF),
+        "policy": figure(
+            nodes.plot_policy, "Next hop by node and slot", _FULL, height(min(senders, nodes.MOST_TABLES))
+        ),
+        "energy": figure(nodes.plot_energy, "Energy by node", _FULL, height(min(senders, nodes.MOST_BARS))),
+        "frontier": figure(tradeoffs.plot_frontier, "Reliability against energy", _HALF),
+        "deadline": figure(tradeoffs.plot_deadline, "Reliability against deadline", _HALF),
+        "gain": figure(tradeoffs.plot_gain, "Cost beside least-ETX routing", _FULL, height(3)),
+        "margin": figure(margins.plot_margin, "Reliability as the links degrade", _HALF),
+        "sensitivity": figure(margins.plot_sensitivity, "The links that matter most", _HALF),
+    }
+
+
+def _versions(design: Design) -> Mapping[str, str]:
+    """Return the versions that computed the design: those in its file, or else those that run now."""
+    solvers = {name: metadata.version(name) for name in ("cvxpy", "highspy", "numba", "numpy", "scipy")}
+    running = {"cmdp-lp": cmdp_lp.__version__, "python": platform.python_version(), **solvers}
+    return getattr(design, "versions", running)
