@@ -130,24 +130,28 @@ class Network:
     def _positions(self) -> dict[str, int]:
         return {node_key(node): position for position, node in enumerate(self.nodes)}
 
-    def index(self, node: Node, place: str = "node") -> int:
+    def index(self, node: Node, place: str = "") -> int:
         """Return the position of `node` in `nodes`. `place` starts the message if it is unknown."""
         position = self._positions.get(node_key(node))
         if position is None:
-            raise InputError(f"{place}: the network has no node {node!r}{suggestion(node, self.nodes)}")
+            raise _lacks(f"node {node!r}{suggestion(node, self.nodes)}", place)
         return position
 
-    def between(self, src: Node, dst: Node, place: str = "link") -> range:
+    def between(self, src: Node, dst: Node, place: str = "") -> range:
         """Return the positions of the links from `src` to `dst`. It is an error if there are none."""
         sender, receiver = self.index(src, place), self.index(dst, place)
         start, stop = self.src.searchsorted((sender, sender + 1))
         first, last = start + self.dst[start:stop].searchsorted((receiver, receiver + 1))
         if first == last:
-            raise InputError(f"{place}: the network has no link from {src!r} to {dst!r}")
+            raise _lacks(f"link from {src!r} to {dst!r}", place)
         return range(first, last)
 
     def __repr__(self) -> str:
         return f"Network({len(self.nodes):,} nodes, {len(self.src):,} links)"
+
+
+def _lacks(what: str, place: str) -> InputError:
+    return InputError(f"{place}{': ' if place else ''}the network has no {what}")
 
 
 def build_network(

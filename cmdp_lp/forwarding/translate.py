@@ -66,19 +66,18 @@ def _function_rules(choose: Callable[[Node, int], Any], actions: Actions) -> Ite
         onward = set()
         for position in sorted(reached - {actions.sink}):
             node = network.nodes[position]
-            rules = list(rules_for(node, slot, choose(node, slot)))
+            given = list(rules_for(node, slot, choose(node, slot)))
+            rules = Policy(given, places=[_place(node, slot)] * len(given)).rules
             yield from rules
-            for rule in rules or [Rule(node, slot, None)]:
-                if rule.probability != 0:
-                    onward |= _outcomes(rule, network)
-            if not math.isclose(sum(rule.probability for rule in rules), 1):
+            onward.update(*(_outcomes(rule, network) for rule in rules if rule.probability))
+            if math.fsum(rule.probability for rule in rules) < 1:
                 onward.add(position)
         reached = onward
 
 
 def _outcomes(rule: Rule, network: Network) -> set[int]:
     here, place = network.index(rule.node), _place(rule.node, rule.slot)
-    if rule.next_hop is None or network.index(rule.next_hop, place) == here:
+    if rule.next_hop is None:
         return {here}
     link = link_of(rule, network, place)
     return {int(network.dst[link])} | ({here} if network.loss[link] > 0 else set())

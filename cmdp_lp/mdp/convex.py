@@ -75,10 +75,11 @@ class Occupation:
 
         # An interior-point solver leaves a trace of mass on every action, which would bloat the tables.
         raw, solvers_value = np.array(self.x.value, dtype=float), program.objective.value
-        flow = self._adopt(np.where(raw > _TRACE, raw, 0.0))
-        if _broken(constraints) or not program.objective.value <= solvers_value + 10 * _TRACE:
+        chances = mdp.probabilities(Flow(self.layout.index, raw.clip(0.0), np.empty(0)))
+        flow = self._adopt(np.where((raw > _TRACE) | (chances > 0.01), raw, 0.0))
+        if _broken(constraints, 10 * _TRACE) or not program.objective.value <= solvers_value + 10 * _TRACE:
             flow = self._adopt(raw)
-        if broken := _broken(constraints):
+        if broken := _broken(constraints, ACCURACY):
             raise SolverError(f"the solver's policy breaks {broken}")
         value = float(np.sum(cost.value))
         gap = max(value - certificate.bound, 0.0) + lagrangian.rounding(certificate)
@@ -110,10 +111,10 @@ class Occupation:
         return Cost(mdp.timed_keys + self.layout.index, weights) + mdp.cost(constant=constant)
 
 
-def _broken(constraints: Mapping[str, Any]) -> str | None:
+def _broken(constraints: Mapping[str, Any], accuracy: float) -> str | None:
     for name, constraint in constraints.items():
         size = max(1.0, *(np.max(abs(np.asarray(side.value))) for side in constraint.args))
-        if not (excess := np.max(constraint.violation())) <= ACCURACY * size:
+        if not (excess := np.max(constraint.violation())) <= accuracy * size:
             return f"{name} by {excess:.3g}"
     return None
 

@@ -155,7 +155,8 @@ def _break_ties(solution: Solution, stop: Stop) -> Solution:
     tied.ravel()[solution.flow.index] = True
     tied[:, mdp.idle[mdp.idle >= 0]] = True
     tied |= (np.arange(mdp.horizon)[:, np.newaxis] < problem.window.first)[:, mdp.moves.state]
-    as_good = [Limit(objective, solution.value) for objective in problem.objectives]
+    worst = solution.value + min(stop.tolerance / 10, 1e-10) * abs(solution.value)  # room for the solver
+    as_good = [Limit(objective, worst) for objective in problem.objectives]
     face = CMDP(dataclasses.replace(mdp, allowed=tied), problem.tie_break, [*problem.limits, *as_good])
     try:
         least = columns.solve(face, stop, [solution.flow, *(flow for _, flow in solution.parts)])

@@ -50,10 +50,10 @@ def prove(solution: Solution, flow: Flow) -> Proof:
 def _witnesses(solution: Solution) -> Iterator[Flow]:
     """Yield near-optimal policies with more and more room: rounding can put the optimum just outside."""
     yield solution.flow
-    problem = solution.problem
-    for room in (1e-13, 1e-10, 1e-8):
+    problem, one = solution.problem, solution.problem.mdp.cost(constant=1.0)
+    for room in (1e-13, 1e-10, 1e-8, 1e-6):
         tighter = [
-            Limit(limit.cost, limit.bound - room * scale) if _has_room(limit) else limit
+            Limit(limit.cost + room * scale * one, limit.bound) if _has_room(limit) else limit
             for limit, scale in zip(problem.limits, problem.scales, strict=True)
         ]
         flows = []
