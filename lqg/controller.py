@@ -9,7 +9,7 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
 from lqg import checks
 from lqg.errors import InputError, NumericalError
@@ -198,11 +198,11 @@ class _SquareRoot:
         # LAPACK is called directly because NumPy's wrappers cost more than these small factorisations.
         outputs = self._outputs
         triangle = lapack.dgeqrf(self._work)[0]
-        whitened, singular = lapack.dtrtrs(triangle[:outputs, :outputs], innovation, trans=1)
-        if singular:
+        root = triangle[:outputs, :outputs]
+        if not root.diagonal().all():
             raise NumericalError("the innovation's covariance is singular: an output has no noise at all")
         self._predict(triangle[self._carried, outputs:])
-        return whitened @ triangle[:outputs, outputs:]
+        return blas.dtrsv(root, innovation, trans=1) @ triangle[:outputs, outputs:]
 
     def _predict(self, packed: Array) -> None:
         self._work[self._carried] = (packed * self._upper) @ self._advance
