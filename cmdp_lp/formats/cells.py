@@ -36,7 +36,9 @@ def tidy(text: str) -> str:
     """Drop what cannot be seen: padding, no-break spaces, and the two ways to spell an accent."""
     if text.isascii():
         return text.strip()
-    return unicodedata.normalize("NFC", _PADDING.sub("", text).replace("\xa0", " ").replace("\u202f", " "))
+    text = _PADDING.sub("", text).replace("\xa0", " ").replace("\u202f", " ")
+    # An East Asian keyboard types the node 7 with a full-width digit.
+    return unicodedata.normalize("NFKC" if text.isdecimal() else "NFC", text)
 
 
 def guard(text: str) -> str:

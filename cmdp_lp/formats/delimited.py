@@ -12,7 +12,7 @@ from typing import NamedTuple
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats import cells
-from cmdp_lp.formats.table import Table, Vocabulary
+from cmdp_lp.formats.table import SPREADSHEET_ERRORS, Table, Vocabulary
 from cmdp_lp.formats.text import shown, warn
 
 # A space stands for any run of blanks. Separators that are rarer inside a cell come first.
@@ -87,7 +87,7 @@ def _rows(lines: list[str], start: int, separator: str, name: str) -> Iterator[_
     number = start
     for line in remaining:
         number = first = number + 1
-        comment = line.lstrip(" ").startswith("#")
+        comment = line.lstrip(" ").startswith("#") and not line.startswith(SPREADSHEET_ERRORS)
         if comment or '"' not in line:
             row = line.split(None if separator == " " else separator)
         else:

@@ -15,7 +15,7 @@ from cmdp_lp.formats import cells
 from cmdp_lp.formats.text import is_decoded, option, require_decoded, shown, warn
 
 T = TypeVar("T")
-_SPREADSHEET_ERRORS = frozenset(("#N/A", "#REF!", "#NAME?", "#VALUE!", "#DIV/0!", "#NUM!", "#NULL!"))
+SPREADSHEET_ERRORS = ("#N/A", "#REF!", "#NAME?", "#VALUE!", "#DIV/0!", "#NUM!", "#NULL!")
 
 
 class CellError(Exception):
@@ -137,7 +137,7 @@ class Table:
 
         def parse(cell: str) -> str:
             name = cells.name(cell)
-            if cell.strip() in _SPREADSHEET_ERRORS:
+            if cell.strip() in SPREADSHEET_ERRORS:
                 raise CellError(f"is {name}, a spreadsheet's error; mend the formula that gave it")
             if not is_decoded(name) or not (name or optional):
                 raise CellError("is empty; name a node, or remove the row")

@@ -114,6 +114,7 @@ def test_ambiguity_names_the_option_that_settles_it(write, content, message, opt
         ("src;dst;pdr;energy\na;b;1;1,234\n", "line 2.*1234 or 1.2340"),
         ("src;dst;sent;received\na;b;20.000;12\n", "line 2.*20000 or 20.0000"),
         (CLEAN + "c,#REF!,0.5\n", "line 4.*spreadsheet"),
+        (CLEAN + "#N/A,c,0.5\n", "line 4.*spreadsheet"),
         (CLEAN + "End of data\n", "line 4.*ends before the column 'dst'"),
         (",a,B\na,0,1\nb,1,0\n", r"top: \['B'\].*side: \['b'\]"),
         ("src,dst,pdr\na,b,0\n", "no link that delivers"),
@@ -171,6 +172,10 @@ def test_names_survive_and_equal_ones_merge(write):
     network = read_network(write("src,dst,pdr\n" + rows))
     assert network.nodes == ("7", "00:12:4B:00", "a, b", "1.10", "NA", "Küche", "1e5", "#1", "tx")
     assert len(network.links) == 6
+
+
+def test_no_break_spaces_and_full_width_digits_name_the_same_nodes(write):
+    assert read_network(write("src,dst,pdr\na b,7,1\n７,a\xa0b,1\n")).nodes == ("a b", "7")
 
 
 def test_nodes_named_like_headings_are_not_a_header(write):
