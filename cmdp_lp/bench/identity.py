@@ -1,0 +1,111 @@
+"""Problems and solvers as they travel to a run's process, with the digests by which rows are reused."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import pickle
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import fields, replace
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmdp_lp.bench import solvers
+from cmdp_lp.errors import InputError
+from cmdp_lp.forwarding.problem import ForwardingProblem
+
+Given = str | Callable[[ForwardingProblem], Any]
+
+
+class Entrant(NamedTuple):
+    """A solver: its `name` in the table, its name or pickle for the run, and a `digest` of its code."""
+
+    name: str
+    solver: str | bytes
+    digest: str
+
+
+def entrants(given: Given | Sequence[Given] | Mapping[str, Given] | None) -> list[Entrant]:
+    """Check and name the solvers that were asked for."""
+    if isinstance(given, Mapping):
+        listed = [(str(name), solver) for name, solver in given.items()]
+    else:
+        chosen = [given] if isinstance(given, str) or callable(given) else given
+        listed = list(_with_names(list(solvers.BUILT_IN) if chosen is None else chosen))
+    if not listed:
+        raise InputError("solvers: name at least one")
+    named = dict(listed)
+    for name, solver in listed:
+        if named[name] != solver:
+            raise InputError(f"solvers: two are called {name!r}; pass a dictionary from names to solvers")
+    return [_entrant(name, solver) for name, solver in named.items()]
+
+
+def _with_names(given: Sequence[Given]) -> Iterator[tuple[str, Given]]:
+    for solver in given:
+        if isinstance(solver, str):
+            yield from ((name, name) for name in (solvers.every_name() if solver == "all" else [solver]))
+        else:
+            yield getattr(solver, "__name__", type(solver).__name__), solver
+
+
+def _entrant(name: str, solver: Given) -> Entrant:
+    if isinstance(solver, str):
+        if ":" in solver:
+            return Entrant(name, solver, digest(solver, solvers.source_file(solver).read_bytes()))
+        solvers.named(solver)
+        return Entrant(name, solver, digest(solver))
+    if not callable(solver):
+        raise InputError(f"solvers: expected a name or a function, not {solver!r}")
+    # A function that can be imported is pickled by its name alone, which says nothing of its code.
+    source = b""
+    with suppress(TypeError, OSError):
+        source = Path(inspect.getfile(inspect.unwrap(getattr(solver, "func", solver)))).read_bytes()
+    packed = _pack(solver, f"solver {name!r}")
+    return Entrant(name, packed, digest(packed, source))
+
+
+def pack_problem(problem: ForwardingProblem) -> bytes:
+    """Pickle the problem's arguments, without anything that has been worked out from them."""
+    arguments = {field.name: getattr(problem, field.name) for field in fields(problem) if field.init}
+    return _pack(arguments | {"network": replace(problem.network)}, "the problem")
+
+
+def problem_digest(problem: ForwardingProblem) -> str:
+    """Digest what the problem means, so that a constraint of the user's own counts by what it does."""
+    network, cmdp = problem.network, problem._form.cmdp
+    costs = [*cmdp.objectives, *(limit.cost for limit in cmdp.limits)]
+    return digest(
+        (
+            network.nodes,
+            problem.source,
+            problem.sink,
+            problem.deadline,
+            cmdp.goals,
+            problem.objective is None,
+        ),
+        *(network.src, network.dst, network.pdr, network.loss, network.energy, cmdp.bounds, cmdp.mdp.allowed),
+        *(array for cost in costs for array in (cost.keys, cost.weights)),
+    )
+
+
+def digest(*parts: object) -> str:
+    """Return a short hash of arrays, bytes and values with a stable `repr`."""
+    whole = hashlib.sha256()
+    for part in parts:
+        data = part.tobytes() if isinstance(part, np.ndarray) else part
+        whole.update(hashlib.sha256(data if isinstance(data, bytes) else repr(data).encode()).digest())
+    return whole.hexdigest()[:32]
+
+
+def _pack(value: object, what: str) -> bytes:
+    # Plain pickle cannot send what was defined in a script or a notebook. Numba ships cloudpickle.
+    from numba import cloudpickle
+
+    try:
+        return bytes(cloudpickle.dumps(value))
+    except (pickle.PicklingError, TypeError, AttributeError) as error:
+        raise InputError(f"{what} cannot be sent to another process: {error}") from None

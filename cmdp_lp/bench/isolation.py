@@ -1,0 +1,89 @@
+"""Start a run in a process of its own, and stop it when it takes too long or too much memory.
+
+It is a `subprocess`, because `multiprocessing` may not start children from Dask's daemonic workers.
+"""
+
+from __future__ import annotations
+
+import os
+import pickle
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from contextlib import suppress
+from pathlib import Path
+
+from cmdp_lp.bench import machine
+from cmdp_lp.bench.trial import PATIENCE, Job, Outcome
+
+_GLANCE = 0.02  # seconds between looks at the process
+_PROGRAM = """
+import pathlib, sys, time
+began = time.perf_counter()
+sys.path[:] = sys.argv[2:]
+from cmdp_lp.bench.trial import main
+main(pathlib.Path(sys.argv[1]), began)
+"""
+
+
+def run_isolated(job: Job) -> Outcome:
+    """Make one run. Whatever becomes of its process, there is an outcome."""
+    with tempfile.TemporaryDirectory(prefix="cmdp-lp-bench-") as name:
+        folder = Path(name)
+        (folder / "job").write_bytes(pickle.dumps(job))
+        command = [sys.executable, "-c", _PROGRAM, name, *map(str, sys.path), ""]
+        with (folder / "log").open("wb") as log:
+            process = subprocess.Popen(
+                command,
+                stdin=subprocess.DEVNULL,
+                stdout=subprocess.DEVNULL,
+                stderr=log,
+                start_new_session=True,
+            )
+        try:
+            stopped = _watch(process, folder, job)
+        finally:
+            _end(process)
+        if stopped is not None:
+            return stopped
+        if process.returncode == 0 and (folder / "outcome").is_file():
+            outcome: Outcome = pickle.loads((folder / "outcome").read_bytes())
+            return outcome
+        return Outcome("crashed", _cause(process.returncode, folder / "log"))
+
+
+def _watch(process: subprocess.Popen[bytes], folder: Path, job: Job) -> Outcome | None:
+    """Wait for the process to end, or return why it must be stopped."""
+    settings, stage = job.settings, "starting"
+    allowed, end = PATIENCE, time.monotonic() + PATIENCE
+    while process.poll() is None:
+        with suppress(OSError):
+            seconds, _, now = (folder / "stage").read_text().partition(" ")
+            if now != stage:
+                stage, end = now, time.monotonic() + float(seconds)
+                allowed = settings.time_limit if stage == "solving" else float(seconds)
+        if time.monotonic() > end:
+            return Outcome("time-out", f"over {allowed:g} s while {stage}")
+        if stage != "judging" and (machine.peak_memory(process.pid) or 0) > settings.memory_limit:
+            return Outcome("out of memory", f"over {settings.memory_limit / 1e6:,.0f} MB")
+        time.sleep(_GLANCE)
+    return None
+
+
+def _end(process: subprocess.Popen[bytes]) -> None:
+    """End the process with any that it started, which would slow the runs that follow."""
+    if hasattr(os, "killpg"):
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, signal.SIGKILL)
+    process.kill()
+    process.wait()
+
+
+def _cause(status: int, log: Path) -> str:
+    cause = f"exit status {status}" if status >= 0 else f"signal {-status} ({signal.strsignal(-status)})"
+    with log.open("rb") as file:
+        file.seek(max(log.stat().st_size - 500, 0))
+        last_words = file.read().decode(errors="replace").strip().splitlines()[-1:]
+    return ": ".join([cause, *last_words])

@@ -1,0 +1,168 @@
+"""The rows of a benchmark, and their table, CSV and JSON."""
+
+from __future__ import annotations
+
+import statistics
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+from cmdp_lp.errors import InputError
+from cmdp_lp.formats.output import read_versioned, to_csv, to_json, write_text
+from cmdp_lp.formats.text import FilePath
+
+FORMAT, VERSION = "cmdp-lp-bench", 1
+Status = Literal[
+    "ok", "wrong", "failed", "crashed", "time-out", "out of memory", "not installed", "not applicable"
+]
+_SAMPLED = ("total", "build", "solve", "first_call", "memory")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Row:
+    """One solver on one problem. The accuracy is that of the worst repeat.
+
+    Attributes
+    ----------
+    status
+        "ok"; "wrong" for an answer outside the tolerance; "failed" if the solver gave up; "crashed",
+        "time-out", "out of memory", "not installed" or "not applicable". `note` says more.
+    build, solve, first_call
+        Seconds, for each repeat. `first_call` is importing, loading and compiling, on a tiny problem.
+    memory
+        The peak of the whole process in bytes, for each repeat.
+    reliability
+        The true one of the policy that was returned.
+    violation
+        The policy's greatest excess over a limit, as a share of it, or its expected attempts on
+        barred links.
+    gap
+        How much worse the policy is than the certified bound. Breaking a limit can make it negative.
+    error
+        For a solver that returns no policy, the distance of its value from the certified optimum.
+    """
+
+    case: str
+    group: str
+    nodes: int
+    links: int
+    slots: int
+    solver: str
+    status: Status
+    note: str = ""
+    build: tuple[float, ...] = ()
+    solve: tuple[float, ...] = ()
+    first_call: tuple[float, ...] = ()
+    memory: tuple[float, ...] = ()
+    reliability: float | None = None
+    violation: float | None = None
+    gap: float | None = None
+    error: float | None = None
+    hardware: str = ""
+    versions: str = ""
+
+    @property
+    def total(self) -> tuple[float, ...]:
+        """The seconds of building and solving together, for each repeat."""
+        return tuple(map(sum, zip(self.build, self.solve, strict=False)))
+
+    @property
+    def seconds(self) -> float | None:
+        """The median of `total`, or None if there was no answer."""
+        return statistics.median(self.total) if self.total else None
+
+
+@dataclass(frozen=True, repr=False)
+class Results:
+    """The `rows` of a benchmark, and the `settings` under which they were made. Print it for a table."""
+
+    rows: tuple[Row, ...]
+    settings: dict[str, float]
+
+    def table(self) -> str:
+        """Return the rows as text: a block for each problem, then the hardware and the versions."""
+        blocks: dict[str, list[list[str]]] = {}
+        for row in self.rows:
+            title = f"{row.case}: {row.nodes:,} nodes, {row.links:,} links, {row.slots:,} slots"
+            blocks.setdefault(plain(title), [list(_HEADER)]).append([plain(cell) for cell in _cells(row)])
+        lines = []
+        for title, block in blocks.items():
+            widths = [max(map(len, column)) for column in zip(*block, strict=True)]
+            lines += [title, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in block), ""]
+        lines.append("Medians ± half the range of the repeats; total is build plus solve.")
+        lines.append(
+            ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in self.settings.items())
+        )
+        lines += dict.fromkeys(text for row in self.rows for text in (row.hardware, row.versions))
+        return "\n".join(map(plain, lines))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the document that `write` saves as JSON."""
+        return {"format": FORMAT, "version": VERSION, **asdict(self)}
+
+    def write(self, path: FilePath) -> None:
+        """Save as .json, which `read_results` loads again, or as .csv with medians and ranges."""
+        suffix = Path(path).suffix.lower()
+        if suffix not in (".json", ".csv"):
+            raise InputError(f"{path}: the name must end in .json or .csv")
+        write_text(path, to_json(self.to_dict()) if suffix == ".json" else self._csv())
+
+    def _csv(self) -> str:
+        single = [name for name in Row.__dataclass_fields__ if name not in _SAMPLED]
+        summaries: dict[str, Any] = {"median": statistics.median, "min": min, "max": max}
+        sampled = [(name, summary) for name in _SAMPLED for summary in summaries]
+        rows = [
+            [getattr(row, name) for name in single]
+            + [summaries[how](getattr(row, name)) if getattr(row, name) else None for name, how in sampled]
+            for row in self.rows
+        ]
+        return to_csv(single + [f"{name}_{how}" for name, how in sampled], rows)
+
+    def __str__(self) -> str:
+        return self.table()
+
+    def __repr__(self) -> str:
+        return f"Results({len(self.rows):,} rows, {sum(row.status == 'ok' for row in self.rows):,} ok)"
+
+
+def read_results(path: FilePath) -> Results:
+    """Load the JSON that `Results.write` or `run` saved."""
+    from pydantic import TypeAdapter, ValidationError
+
+    try:
+        return TypeAdapter(Results).validate_python(read_versioned(path, FORMAT, VERSION))
+    except ValidationError as error:
+        first = error.errors()[0]
+        raise InputError(f"{path}: {'.'.join(map(str, first['loc']))}: {first['msg']}") from None
+
+
+def plain(text: str) -> str:
+    """Spell out the characters that a terminal would act on, or that a figure could not draw."""
+    return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
+
+
+_HEADER = (
+    *("solver", "status", "total", "build", "solve", "first call", "memory"),
+    *("reliability", "violation", "gap", "note"),
+)
+
+
+def _cells(row: Row) -> list[str]:
+    gap = row.gap if row.error is None else row.error
+    return [
+        row.solver,
+        "WRONG" if row.status == "wrong" else row.status,
+        *(_duration(times) for times in (row.total, row.build, row.solve, row.first_call)),
+        f"{statistics.median(row.memory) / 1e6:,.0f} MB" if row.memory else "",
+        "no policy" if row.error is not None else "" if row.reliability is None else f"{row.reliability:.9f}",
+        *("" if amount is None else f"{amount:.1e}" if amount else "0" for amount in (row.violation, gap)),
+        row.note[:200],
+    ]
+
+
+def _duration(times: tuple[float, ...]) -> str:
+    if not times:
+        return ""
+    median = statistics.median(times)
+    text = f"{median * 1000:.3g} ms" if median < 0.9995 else f"{median:.3g} s"
+    return f"{text} ±{(max(times) - min(times)) / (2 * median):.0%}" if len(times) > 1 and median else text

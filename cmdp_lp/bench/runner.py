@@ -1,0 +1,195 @@
+"""Run every solver on every problem, and keep each row as soon as it is there."""
+
+from __future__ import annotations
+
+from collections.abc import Generator, Iterator, Mapping, Sequence
+from concurrent.futures import Executor, as_completed
+from contextlib import closing, suppress
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from cmdp_lp.bench import identity, machine, plots
+from cmdp_lp.bench.families import Case
+from cmdp_lp.bench.isolation import run_isolated
+from cmdp_lp.bench.judge import Optimum
+from cmdp_lp.bench.results import Results, Row, read_results
+from cmdp_lp.bench.trial import Job, Outcome, Settings
+from cmdp_lp.codesign.tasks import Progress
+from cmdp_lp.errors import InputError
+from cmdp_lp.formats.text import FilePath
+from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.validation import check_positive, check_whole
+
+# What these rows say may have been mended since, by something that no digest sees.
+_TRIED_AGAIN = ("crashed", "failed", "not installed")
+_Task = tuple[dict[str, Any], Job]
+
+
+def run(
+    problems: ForwardingProblem | Mapping[str, ForwardingProblem] | Sequence[Case],
+    solvers: Sequence[identity.Given] | Mapping[str, identity.Given] | None = None,
+    *,
+    repeats: int = 3,
+    time_limit: float = 60.0,
+    memory_limit: float = 4e9,
+    tolerance: float = 1e-6,
+    out: FilePath | None = None,
+    executor: Executor | None = None,
+    progress: Progress | None = None,
+) -> Results:
+    """Time solvers, each run cold and in its own process, and judge what they return.
+
+    Parameters
+    ----------
+    problems
+        One problem, several by name, or the `cases` of a family.
+    solvers
+        A list, or a dictionary by the names to show. By default "auto", "dp", "columns", "warm-lp",
+        "highs-simplex", "highs-ipm", "clarabel", "scs", "textbook" and "storm"; "all" adds the other
+        installed CVXPY solvers. A solver may also be the name of any CVXPY solver, a function, or
+        "module:function" or "file.py:function". A function takes the `ForwardingProblem`, and returns
+        any policy that `verify` takes, or only the best reliability.
+    time_limit, memory_limit
+        For one run: the seconds to build and solve, and the bytes of its whole process.
+    tolerance
+        The greatest gap or violation of a right answer.
+    out
+        A folder for results.json, results.csv and the plots. Rows are saved as they finish, and those
+        already there for the same problem, solver, settings and machine are not run again.
+    executor
+        Where to start the runs. Runs that share a machine slow each other.
+    progress
+        Called with a label, the rows finished, and their number.
+
+    Raises
+    ------
+    InfeasibleError
+        If a problem has no optimum to judge by. Nothing that a solver does raises an error.
+    """
+    check_whole(repeats, "repeats", 1)
+    for name, number in (
+        ("time_limit", time_limit),
+        ("memory_limit", memory_limit),
+        ("tolerance", tolerance),
+    ):
+        check_positive(number, name)
+    settings = Settings(int(repeats), float(time_limit), float(memory_limit), float(tolerance))
+    cases, entrants, folder = _as_cases(problems), identity.entrants(solvers), _folder(out)
+    conditions = settings, machine.hardware(), machine.versions()
+
+    rows: dict[str, Row | None] = {}
+    tasks: dict[str, _Task] = {}
+    for case in cases:
+        meaning, optimum, packed = identity.problem_digest(case.problem), None, b""
+        for entrant in entrants:
+            labels = _labels(case) | {"solver": entrant.name}
+            key = identity.digest(labels, meaning, entrant.digest, conditions)
+            rows[key] = _recall(folder, key)
+            if rows[key] is None:
+                if optimum is None:
+                    optimum, packed = Optimum.of(case.problem), identity.pack_problem(case.problem)
+                tasks[key] = labels, Job(packed, entrant.solver, optimum, settings)
+
+    def publish() -> Results:
+        results = Results(tuple(row for row in rows.values() if row is not None), settings._asdict())
+        if folder is not None and results.rows:
+            results.write(folder / "results.json")
+            results.write(folder / "results.csv")
+        if progress is not None:
+            progress("Benchmarking", len(results.rows), len(rows))
+        return results
+
+    results = publish()
+    with closing(_finished(tasks, executor)) as finished:
+        for key, row in finished:
+            rows[key] = row
+            if folder is not None:
+                replace(results, rows=(row,)).write(folder / "rows" / f"{key}.json")
+            results = publish()
+    if folder is not None:
+        plots.write_plots(results, folder)
+    return results
+
+
+def _finished(tasks: dict[str, _Task], executor: Executor | None) -> Generator[tuple[str, Row], None, None]:
+    if executor is None:
+        yield from ((key, _measure(*task)) for key, task in tasks.items())
+        return
+    futures = {executor.submit(_measure, *task): key for key, task in tasks.items()}
+    try:
+        for future in as_completed(futures):
+            yield futures[future], future.result()
+    finally:
+        for future in futures:
+            future.cancel()
+
+
+def _measure(labels: dict[str, Any], job: Job) -> Row:
+    """Repeat a run, on the machine that is to be described. One that gives no answer is not repeated."""
+    described: dict[str, Any] = labels | {"hardware": machine.hardware(), "versions": machine.versions()}
+    outcomes = []
+    for _ in range(job.settings.repeats):
+        outcomes.append(outcome := run_isolated(job))
+        if outcome.solve is None:
+            return Row(**described, status=outcome.status, note=_storable(outcome.note))
+    worst = max(outcomes, key=_badness)
+    for name in ("build", "solve", "first_call", "memory"):
+        described[name] = tuple(value for one in outcomes if (value := getattr(one, name)) is not None)
+    for name in ("reliability", "violation", "gap", "error"):
+        described[name] = getattr(worst.accuracy, name)
+    return Row(**described, status=worst.status, note=_storable(worst.note))
+
+
+def _badness(outcome: Outcome) -> tuple[bool, float]:
+    accuracy = outcome.accuracy
+    return outcome.status != "ok", max(
+        abs(x or 0.0) for x in (accuracy.violation, accuracy.gap, accuracy.error)
+    )
+
+
+def _storable(text: str) -> str:
+    """Spell out what is not valid Unicode, such as the odd bytes of a file's name."""
+    return text.encode(errors="backslashreplace").decode()
+
+
+def _as_cases(problems: Any) -> list[Case]:
+    if isinstance(problems, ForwardingProblem):
+        problems = {"problem": problems}
+    if isinstance(problems, Mapping):
+        problems = [Case(str(name), problem) for name, problem in problems.items()]
+    cases = list(problems) if isinstance(problems, Sequence | Iterator) else [problems]
+    if not cases or not all(isinstance(c, Case) and isinstance(c.problem, ForwardingProblem) for c in cases):
+        raise InputError(
+            "problems: expected a ForwardingProblem, a dictionary of them by name, or some cases"
+        )
+    names: set[str] = set()
+    for case in cases:
+        if case.name in names:
+            raise InputError(f"problems: two are called {case.name!r}; rename one")
+        names.add(case.name)
+    return cases
+
+
+def _labels(case: Case) -> dict[str, Any]:
+    network = case.problem.network
+    sizes = {"nodes": len(network.nodes), "links": len(network.src), "slots": int(case.problem.deadline)}
+    return {"case": _storable(case.name), "group": _storable(case.group), **sizes}
+
+
+def _folder(out: FilePath | None) -> Path | None:
+    if out is None:
+        return None
+    try:
+        Path(out, "rows").mkdir(parents=True, exist_ok=True)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{out}: cannot make the folder: {getattr(error, 'strerror', error)}") from None
+    return Path(out)
+
+
+def _recall(folder: Path | None, key: str) -> Row | None:
+    if folder is not None:
+        with suppress(InputError):  # a row that is missing or damaged is simply made again
+            for row in read_results(folder / "rows" / f"{key}.json").rows:
+                return None if row.status in _TRIED_AGAIN else row
+    return None
