@@ -99,6 +99,18 @@ class Designs:
         lower, upper = (np.where(self.solved, self.rate(part, criterion), np.inf) for part in (least, most))
         return lower, upper
 
+    @np.errstate(all="ignore")
+    def sharp_lower(self, reliability: Array, criterion: Criterion) -> Array:
+        """Return a lower bound from the error after an arrival being at least the loss-free one; or NaN."""
+        least = np.full(len(reliability), np.nan)
+        index = np.flatnonzero(self.lower_is_finite(reliability))
+        over, arrives, noise = self.over_period[index], reliability[index], self.plant.measurement_noise
+        _, corrected = correct(self.prior(index, np.ones(len(index)), noise), self.plant.C, noise)
+        share = arrives[:, None, None]
+        P = discounted_sum(over.transition, arrives, (1 - share) * over.noise + share * corrected)
+        least[index] = inner(self.penalty[index], P)
+        return self.rate(least, criterion)
+
 
 @np.errstate(all="ignore")
 def design(plant: Plant, cost: Cost, period: Array, lag: Array) -> Designs:

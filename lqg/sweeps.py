@@ -25,6 +25,7 @@ def sweep(
     lag: ArrayLike,
     reliability: ArrayLike,
     criterion: Criterion = "per-second",
+    sharpen: bool = False,
 ) -> Sweep:
     """Bound the cost of many designs, as `sample(...).cost_bounds(...)` would one at a time.
 
@@ -36,6 +37,9 @@ def sweep(
         Arrays of equal length, with one entry for each design. One number stands for all.
     criterion
         As for `Loop.cost_bounds`.
+    sharpen
+        Raise the lower bounds: a sample that arrives then leaves the error of the loss-free filter,
+        not none. This rules out most designs before `Loop.expected_cost` is needed.
 
     Returns
     -------
@@ -62,6 +66,8 @@ def sweep(
         batch = by_period[start : start + size]
         designs = design(plant, cost, period[batch], lag[batch])
         table[:, batch] = *designs.bounds(reliability[batch], criterion), designs.critical, designs.necessary
+        if sharpen:
+            table[0, batch] = np.fmax(table[0, batch], designs.sharp_lower(reliability[batch], criterion))
         failed[batch] = ~designs.solved & ~designs.pathological
     if failed.any():
         warnings.warn(

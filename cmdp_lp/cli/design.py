@@ -75,21 +75,15 @@ def _document(found: "cmdp_lp.Design", margins: "cmdp_lp.Robustness | None") -> 
 
 def _summarise(found: "cmdp_lp.Design", best: "cmdp_lp.Candidate", margins: "cmdp_lp.Robustness") -> None:
     study = found.study
-    terminal.say(
-        f"Sample every {duration(best.period)}, and actuate {duration(best.lag)} later ({best.deadline} slots)",
-        "bold",
-    )
-    cost = (
-        "{:.6g} to {:.6g}".format(*best.expected_cost) if best.expected_cost else f"at most {best.cost:.6g}"
-    )
+    lag = f"{duration(best.lag)} later ({best.deadline} slots)"
+    terminal.say(f"Sample every {duration(best.period)}, and actuate {lag}", "bold")
+    cost = terminal.span(*best.expected_cost) if best.expected_cost else f"at most {best.cost:.6g}"
+    bounds = terminal.span(best.cost_lower, best.cost_upper)
     limit = "" if study.energy_per_second is None else f", of {study.energy_per_second:g}"
     rows = [
-        (
-            "cost",
-            f"{cost} {study.criterion.replace('-', ' ')} (Riccati bounds {best.cost_lower:.6g} to {best.cost_upper:.6g})",
-        ),
+        ("cost", f"{cost} {study.criterion.replace('-', ' ')} (Riccati bounds {bounds})"),
         ("reliability", f"{best.reliability:.6g}; stable above {best.critical_reliability:.6g}"),
-        ("energy", f"{best.energy:.6g} a packet, {best.energy / best.period:.6g} a second{limit}"),
+        ("energy", f"{best.energy:.6g} a packet, {best.energy_per_second:.6g} a second{limit}"),
         ("busiest nodes", largest(found.node_energy) or "none: the network stays silent"),
     ]
     if best.critical_reliability > 0:

@@ -11,6 +11,8 @@ import cmdp_lp
 from cmdp_lp.cli import terminal
 from cmdp_lp.cli.options import AsJson, Check, Method, Solver, load_problem, using
 
+_FIGURES = "reliability", "miss_probability", "energy", "objective", "gap", "method", "status", "prices"
+
 
 @using(problem=load_problem)
 def forward(
@@ -41,10 +43,9 @@ def forward(
         _explain_silence(problem)
     shares = None if best._solved.parts == () else [share for share, _ in best._solved.parts]
     if as_json:
-        keys = "reliability miss_probability energy objective gap method status prices node_energy".split()
-        terminal.print_json(
-            {key: getattr(best, key) for key in keys} | {"mixture": shares, "checks": asdict(checks)}
-        )
+        figures = {name: getattr(best, name) for name in _FIGURES}
+        details = {"node_energy": best.node_energy, "mixture": shares, "checks": asdict(checks)}
+        terminal.print_json(figures | details)
         return
     verdict = "Optimal" if best.status == "optimal" else f"Feasible ({best.status})"
     terminal.say(

@@ -46,7 +46,7 @@ def simulate(
     else:
         terminal.say(f"The simulation {'agrees' if run.agrees else 'disagrees'} with the prediction", "bold")
         terminal.table(
-            f"{periods:,} periods of {terminal.duration(found.best.period)}; cost per second, energy per packet",
+            f"{periods:,} periods of {terminal.duration(found.best.period)}: cost a second, energy a packet",
             ["", "predicted", "measured", f"{run.confidence:.1%} interval", "agrees"],
             [
                 (

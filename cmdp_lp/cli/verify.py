@@ -89,14 +89,8 @@ def _show(verdict: "cmdp_lp.Verification", quantity: str) -> None:
     elif not verdict.optimal and (unspent := largest(verdict.unspent)):
         rows.append(("lost unspent", unspent))
     if verdict.proof is not None:
-        rows.append(
-            (
-                "proven exactly",
-                "{!r} <= best {} <= {!r}".format(
-                    verdict.proof.floats()[0], quantity, verdict.proof.floats()[1]
-                ),
-            )
-        )
+        lower, upper = verdict.proof.floats()
+        rows.append(("proven exactly", f"{lower!r} <= best {quantity} <= {upper!r}"))
     terminal.facts(rows)
     if verdict.mistakes:
         worst, total = verdict.mistakes[:_ROWS], sum(mistake.loss for mistake in verdict.mistakes)

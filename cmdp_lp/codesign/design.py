@@ -148,7 +148,7 @@ def _doubts(study: Study, best: Candidate, candidates: Sequence[Candidate]) -> I
     )
     if shortest < longest and (best.period == longest or (best.period == shortest and can_be_shorter)):
         edge, beyond = ("longest", "longer") if best.period == longest else ("shortest", "shorter")
-        yield f"The best period is the {edge} that was tried, at the edge of the range; a {beyond} one may do better."
+        yield f"The best period is the {edge} tried, at the edge of the range; a {beyond} one may do better."
     if best.expected_cost and best.cost > best.expected_cost[0] * (1 + 1.001 * ranking.RTOL):
         lower, upper = best.expected_cost
         yield f"The work limit left the best design's true cost between {lower:.6g} and {upper:.6g}."
@@ -159,12 +159,11 @@ def _why_unstable(study: Study, candidates: Sequence[Candidate]) -> str:
     if not feasible:
         last = candidates[-1]
         raise study.problem(period=last.period, lag=last.lag)._form.conflict()
-    nearest = max(feasible, key=lambda one: one.reliability - one.critical_reliability)
-    if nearest.reliability == 0:
-        nearest = feasible[0]
+    nearest = max(feasible, key=lambda one: one.reliability / (one.critical_reliability or 1.0))
     message = (
-        f"No design is stable. The nearest, with period {nearest.period:g} s and lag {nearest.lag:g} s, needs a "
-        f"reliability above {nearest.critical_reliability:.6g}, but the network can give only {nearest.reliability:.6g}."
+        f"No design is stable. The nearest, with period {nearest.period:g} s and lag {nearest.lag:g} s, "
+        f"needs a reliability above {nearest.critical_reliability:.6g}, "
+        f"but the network can give only {nearest.reliability:.6g}."
     )
     if study.energy_per_second is not None:
         free = replace(study.problem(period=nearest.period, lag=nearest.lag), budget=None).solve()

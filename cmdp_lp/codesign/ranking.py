@@ -21,7 +21,7 @@ _ROUNDS = (0.3, 0.03, 0.005, RTOL)
 def best_of(candidates: Sequence[Candidate]) -> Candidate | None:
     """Return the stable candidate of least cost; of equals, that which spends least a second."""
     stable = [candidate for candidate in candidates if candidate.cost < math.inf]
-    return min(stable, key=lambda one: (one.cost, one.energy / one.period), default=None)
+    return min(stable, key=lambda one: (one.cost, one.energy_per_second), default=None)
 
 
 def ties_with(best: Candidate, candidates: Sequence[Candidate]) -> list[Candidate]:
@@ -61,15 +61,16 @@ def refined(study: Study, candidates: Sequence[Candidate], runner: Runner) -> li
 
 
 def _floors(study: Study, candidates: Sequence[Candidate]) -> list[float]:
-    """Return a quick lower bound for each: the cost if no packet were lost."""
+    """Return a quick lower bound on the true cost of each."""
     floors: list[float] = lqg.sweep(
         study.plant,
         study.cost,
         period=[one.period for one in candidates],
         lag=[one.lag for one in candidates],
-        reliability=1.0,
+        reliability=[one.reliability for one in candidates],
+        sharpen=True,
         criterion=cast(lqg.Criterion, study.criterion),
-    ).upper.tolist()
+    ).lower.tolist()
     return floors
 
 

@@ -88,6 +88,7 @@ class Study:
             limits.SWEEP.check(len(self.periods), "period")
             for period in self.periods:
                 check_positive(period, "period")
+                count_slots(period, self.slot)
             vars(self).update(periods=tuple(sorted(set(map(float, self.periods)))))
         for constraint in self.constraints:
             if not isinstance(constraint, Constraint):

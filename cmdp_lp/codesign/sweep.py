@@ -57,6 +57,11 @@ class Candidate:
     stability: str
     expected_cost: tuple[float, float] | None = None
 
+    @property
+    def energy_per_second(self) -> float:
+        """The rate at which the network spends."""
+        return self.energy / self.period
+
 
 def sweep(study: Study, method: str, solver: str | None, runner: Runner) -> list[Candidate]:
     """Return a candidate for each pair of the study, costed by the upper bound."""

@@ -42,7 +42,7 @@ def energy_tradeoff(
     runner = Runner(executor, progress)
     if rates is None:
         free = _best(study, None, runner)
-        rates = [] if free is None else (_DEFAULT_RATES * _rate(free)).tolist()
+        rates = [] if free is None else (_DEFAULT_RATES * free.energy_per_second).tolist()
     for rate in rates:
         check_number(rate, "rates")
     bests = runner.map("Sweeping each energy rate", _best, [(study, rate, Runner()) for rate in rates])
@@ -61,12 +61,12 @@ def least_energy(
     found = _best(study, None, runner)
     if found is None:
         return Tradeoff(np.inf, None)
-    target, low, high = found.cost * (1 + within), 0.0, _rate(found)
+    target, low, high = found.cost * (1 + within), 0.0, found.energy_per_second
     rate = 0.0  # first, as a stable plant may need no packets at all
     while high - low > _RATE_RTOL * high:
         best = _best(study, rate, runner)
         if best is not None and best.cost <= target:
-            found, high = best, min(rate, _rate(best))
+            found, high = best, min(rate, best.energy_per_second)
         else:
             low = rate
         rate = (low + high) / 2
@@ -75,7 +75,3 @@ def least_energy(
 
 def _best(study: Study, rate: float | None, runner: Runner) -> Candidate | None:
     return best_of(ranked(replace(study, energy_per_second=rate), runner))
-
-
-def _rate(candidate: Candidate) -> float:
-    return candidate.energy / candidate.period

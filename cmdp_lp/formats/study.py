@@ -16,6 +16,7 @@ from cmdp_lp.formats.study_tables import (
     HOMES,
     NetworkTable,
     RouteTable,
+    criterion_from,
     network_from,
     plant_from,
     positive_duration,
@@ -88,6 +89,11 @@ def read_plant(path: FilePath, *, encoding: str | None = None) -> tuple[lqg.Plan
     """Read only `[plant]` and `[cost]` from a study. The parameters are those of `read_study`."""
     document = _document(read_toml(path, encoding), str(path), ("plant", "cost"))
     return plant_from(document.plant, document.cost, Path(path).parent, str(path))
+
+
+def read_criterion(path: FilePath) -> str:
+    """Read only the criterion from a study's `[search]`."""
+    return criterion_from(_document(read_toml(path), str(path), ()).search, str(path))
 
 
 def read_constraints(path: FilePath, *, encoding: str | None = None) -> list[Constraint]:

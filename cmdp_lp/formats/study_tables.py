@@ -161,6 +161,11 @@ def plant_from(plant_data: Any, cost_data: Any, folder: Path | None, name: str) 
     return plant, cost
 
 
+def criterion_from(data: Any, name: str) -> str:
+    """Return the criterion in `[search]`, which means something without a network too."""
+    return validated(_SearchTable, data, f"{name}, [search]", HOMES).criterion
+
+
 def search_from(data: Any, slot: float, name: str) -> dict[str, Any]:
     """Return what `[search]` says, as arguments for `Study`."""
     place = f"{name}, [search]"

@@ -253,7 +253,7 @@ class Slotframe(Constraint):
         TIMED_PAIRS.check(self.length * len(network.src), "the frame")
         allowed = np.zeros((self.length, len(network.src)), dtype=bool)
         for (src, dst), offsets in self.cells.items():
-            allowed[np.ix_(np.array(offsets, dtype=int), network.between(src, dst))] = True
+            allowed[np.ix_(np.array(offsets, dtype=int), np.array(network.between(src, dst)))] = True
         return allowed
 
 

@@ -83,7 +83,7 @@ def least_etx(network: Network, sink: int, usable: NDArray[np.bool_] | None = No
 def etx_policy(actions: Actions, problem: CMDP) -> Policy:
     """Return the policy that retries along the least-ETX route, in the slots where it may."""
     network, allowed = actions.network, problem.allowed_by_slot
-    usable = allowed.any(axis=0)[actions.pair] & (actions.pair >= 0)
+    usable = np.logical_or.reduce(allowed)[actions.pair] & (actions.pair >= 0)
     rules = []
     for number in least_etx(network, actions.sink, usable).link:
         if number >= 0:

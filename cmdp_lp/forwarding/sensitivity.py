@@ -28,11 +28,11 @@ class Deployed:
         return float(mdp.evaluate(self._rules.index, self._odds).summary[mdp.pairs + self._actions.sink])
 
     def links(self) -> list[tuple[Link, float, float]]:
-        """Return each link in use, the reliability's derivative by its `pdr`, and the reliability without it."""
+        """Return each link in use, the reliability's slope in its `pdr`, and the reliability without it."""
         mdp, slopes = self._actions.mdp, self._slopes()
         return [
             (link, float(slopes[pair]), self.reliability(1.0 * (np.arange(mdp.pairs) != pair)))
-            for pair in self._flow.summary[: mdp.pairs].nonzero()[0]
+            for pair in self._flow.summary[: mdp.pairs].nonzero()[0].tolist()
             if (link := self._actions.named(pair))
         ]
 
@@ -43,7 +43,7 @@ class Deployed:
         return dataclasses.replace(mdp, moves=moves)
 
     def _slopes(self) -> Floats:
-        """Sum, over a link's attempts, how much less likely a miss is from its far end than from its near one."""
+        """Sum, over a link's attempts, how much less likely a miss is from its far end."""
         mdp, moves = self._actions.mdp, self._actions.mdp.moves
         slots, pairs = np.divmod(self._rules.index, mdp.pairs)
         miss = np.ones((mdp.horizon + 1, mdp.states))

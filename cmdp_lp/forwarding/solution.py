@@ -73,7 +73,7 @@ class Solution:
         """The number of attempts on each link that is used at all."""
         actions = self.problem._form.actions
         use = self._solved.flow.summary[: actions.mdp.pairs]
-        return {link: float(use[pair]) for pair in use.nonzero()[0] if (link := actions.named(pair))}
+        return {link: float(use[pair]) for pair in use.nonzero()[0].tolist() if (link := actions.named(pair))}
 
     @cached_property
     def delivery(self) -> Floats:

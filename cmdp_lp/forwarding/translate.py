@@ -63,7 +63,7 @@ def _function_rules(choose: Callable[[Node, int], Any], actions: Actions) -> Ite
     """Ask only about states that the packet can get to, as the function may know no others."""
     network, reached = actions.network, {actions.source}
     for slot in range(actions.mdp.horizon):
-        onward = set()
+        onward: set[int] = set()
         for position in sorted(reached - {actions.sink}):
             node = network.nodes[position]
             given = list(rules_for(node, slot, choose(node, slot)))
@@ -97,8 +97,8 @@ def _array_rules(array: NDArray[Any], actions: Actions) -> Iterator[Rule]:
         return
     for where in np.argwhere(~np.isin(array, np.arange(-1, count)))[:1].tolist():
         raise InputError(f"policy{where} is {array[*where]}: neither a position in network.nodes nor -1")
-    for *slot, node in np.argwhere(array >= 0).tolist():
-        yield Rule(nodes[node], slot[0] if slot else None, nodes[int(array[*slot, node])])
+    for where in np.argwhere(array >= 0).tolist():
+        yield Rule(nodes[where[-1]], where[0] if array.ndim == 2 else None, nodes[int(array[*where])])
 
 
 def link_of(rule: Rule, network: Network, place: str) -> int:

@@ -37,11 +37,15 @@ def solve(problem: CMDP, stop: Stop, start: Sequence[Flow] = ()) -> Proposal:
     master = Master(problem)
     for column in (flow, problem.mdp.resting(), *start):
         master.add(column, problem.totals(column))
-    master.minimise_cost(_meet_limits(master, stop))
+    mix = _meet_limits(master, stop)
+    master.minimise_cost(mix)
 
     narrowest, waited = np.inf, 0
     while True:
-        mix = master.solve()
+        try:
+            mix = master.solve()
+        except SolverError:
+            break  # the last mixture is feasible, and its gap will say how good
         value = mix.totals[: problem.goals].max()
         enough = value - stop.tolerance * abs(value)
         waited = 0 if value - best.bound < narrowest else waited + 1

@@ -92,7 +92,8 @@ def lower_bound(problem: Problem, prices: Sequence[float], values: Sequence[Sequ
     start = _distribution(problem.initial, "the start")
     reachable = set(start)
     for slot in range(problem.horizon):
-        later, onward = [Fraction(value) for value in values[slot + 1]], set()
+        later = [Fraction(value) for value in values[slot + 1]]
+        onward: set[int] = set()
         for state in reachable:
             for action in problem.actions[state]:
                 if problem.allowed(slot, action):

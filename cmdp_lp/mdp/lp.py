@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -25,7 +26,8 @@ HIGHS_OPTIONS = {
 }
 
 
-class Layout(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Layout:
     """The constraints ``balance @ x == supply``, ``x >= 0`` that make x an occupation measure.
 
     Variable i stands for `index[i]`, which is ``slot * pairs + pair``, and row i of `balance` for

@@ -20,6 +20,13 @@ _OPTIONS = {
     "simplex_scale_strategy": 0,  # rows are scaled here, so that the tolerances mean what they say
     "simplex_strategy": 4,  # primal: a new column leaves the last basis feasible
 }
+# For a master that is nearly singular. A rougher answer is safe, as every mixture is evaluated anyway.
+_FALLBACKS: tuple[dict[str, Any], ...] = (
+    {"simplex_strategy": 1},
+    {"simplex_scale_strategy": 2, "presolve": "on"},
+    {"solver": "ipm"},
+    {"simplex_scale_strategy": 2, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-7},
+)
 _SMALLEST, _LARGEST = 1e-12, 1e14
 _COST, _EXCESS, _EXTRAS = 0, 1, 2  # the variables that come before the policies' shares
 _STALE_AFTER = 20  # rounds without a share
@@ -108,7 +115,7 @@ class Master:
     def _solve_known_rows(self) -> Mix:
         if self._solver is None:
             self._load()
-        for fallback in ({"simplex_strategy": 1}, {"simplex_scale_strategy": 2}, {"solver": "ipm"}, None):
+        for fallback in (*_FALLBACKS, None):
             if highs.solved(self._solver):
                 break
             if fallback is None:

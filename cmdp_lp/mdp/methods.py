@@ -143,15 +143,16 @@ def _ties_matter(solution: Solution) -> bool:
 
 
 def _break_ties(solution: Solution, stop: Stop) -> Solution:
-    """Minimise the tie-breaking cost over the actions that the certificate shows to be optimal."""
+    """Minimise the tie-breaking cost over the actions that the certificate shows to be about optimal."""
     from cmdp_lp.mdp import columns
 
     problem, mdp, (_, weights, values, _) = solution.problem, solution.problem.mdp, solution.certificate
     assert problem.tie_break is not None
     tied = np.empty((mdp.horizon, mdp.pairs), dtype=bool)
+    leeway = 1e-4 * abs(values[0] @ mdp.initial)  # generous, as the prices are less exact than the gap
     for slot, row in enumerate(tied):
-        best = values[slot, mdp.moves.state]
-        row[:] = weights[slot % len(weights)] + mdp.transitions @ values[slot + 1] <= best + 1e-9 * abs(best)
+        ahead = weights[slot % len(weights)] + mdp.transitions @ values[slot + 1]
+        row[:] = ahead <= values[slot, mdp.moves.state] + leeway
     tied.ravel()[solution.flow.index] = True
     tied[:, mdp.idle[mdp.idle >= 0]] = True
     tied |= (np.arange(mdp.horizon)[:, np.newaxis] < problem.window.first)[:, mdp.moves.state]

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -21,7 +21,8 @@ from cmdp_lp.mdp.kernels import Floats, Indices, Ints, Moves
 _ROUNDING = 1e-9
 
 
-class Flow(NamedTuple):
+@dataclass(frozen=True, eq=False, slots=True)
+class Flow:
     """An occupation measure: the probability `mass` of taking each pair in each slot.
 
     `index` holds ``slot * pairs + pair`` in rising order. `summary` is the flow's value on the keys

@@ -167,3 +167,16 @@ def test_the_closed_loop_catches_a_wrong_policy():
     found = cmdp_lp.design(line_study(periods=[0.15]))
     lazy = cmdp_lp.Policy([rule for rule in found.policy.rules if rule.slot > 2])
     assert not cmdp_lp.simulate(replace(found, policy=lazy), periods=5000, rng=1).agrees
+
+
+@pytest.mark.parametrize("criterion", ["per-second", "per-sample"])
+def test_the_floor_that_rules_candidates_out_is_under_the_true_cost(criterion):
+    study, reliabilities = line_study(), [0.5, 0.7, 0.9, 1.0]
+    settings = {"period": 0.1, "lag": 0.04}
+    floors = lqg.sweep(
+        study.plant, study.cost, **settings, reliability=reliabilities, criterion=criterion, sharpen=True
+    )
+    loop = lqg.sample(study.plant, study.cost, **settings)
+    for reliability, floor in zip(reliabilities, floors.lower, strict=True):
+        true = loop.expected_cost(reliability, criterion=criterion)
+        assert 0.8 * true.lower < floor <= true.lower * (1 + 1e-12)
