@@ -18,6 +18,7 @@ from cmdp_lp.forwarding.constraints import Forbid, Slotframe
 from cmdp_lp.forwarding.policy import Mixture, Policy
 from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.forwarding.verification import Verification
+from cmdp_lp.report import words
 
 Result = TypeVar("Result")
 _EXACT_UP_TO = 5000  # links times slots; beyond, a frontier has more corners than a figure has pixels
@@ -38,6 +39,13 @@ class Routing(NamedTuple):
     stability: str
     cost: tuple[float, float]
     violations: Mapping[str, float]
+
+    def cost_in_words(self) -> str:
+        """Return the cost, or why there is none."""
+        lower, upper = self.cost
+        if self.stability != "stable":
+            return "unstable" if self.stability == "unstable" else "stability not guaranteed"
+        return words.bracket(lower, upper) if lower < upper else words.bound(upper, up=True)
 
 
 def _once(function: Callable[[Design], Result]) -> Callable[[Design], Result]:
@@ -66,11 +74,13 @@ def routings(design: Design) -> tuple[Routing, ...]:
     cost = best.expected_cost or (best.cost, best.cost)
     found = [Routing("this design", best.reliability, best.miss_probability, best.energy, "stable", cost, {})]
     policy = problem.etx_policy()
-    etx = problem.verify(policy)
+    # Only the figures are wanted, so the tolerance is wide enough never to leave optimality undecided.
+    verify = functools.partial(problem.verify, tolerance=0.5)
+    etx = verify(policy)
     found.append(_routing(design, "least ETX", etx))
     if problem.budget is not None and "budget" in etx.violations and etx.energy > problem.budget:
         share = problem.budget / etx.energy
-        thinned = problem.verify(Mixture([policy, Policy([])], [share, 1 - share]))
+        thinned = verify(Mixture([policy, Policy([])], [share, 1 - share]))
         found.append(_routing(design, "least ETX, thinned", thinned))
     return tuple(found)
 

@@ -6,6 +6,7 @@ from collections import defaultdict
 from itertools import groupby
 from typing import NamedTuple
 
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
@@ -13,7 +14,7 @@ from matplotlib.ticker import MaxNLocator
 from cmdp_lp.codesign.design import Design, winner
 from cmdp_lp.forwarding import routes
 from cmdp_lp.forwarding.network import Node
-from cmdp_lp.forwarding.policy import Policy
+from cmdp_lp.forwarding.policy import ROUNDING, Policy
 from cmdp_lp.forwarding.validation import check_whole
 from cmdp_lp.report import style, words
 
@@ -89,8 +90,9 @@ def plot_policy(design: Design, ax: Axes | None = None, *, most: int = MOST_TABL
     """
     check_whole(most, "most", 1)
     shown, deadline, total = tables(design, most), winner(design).deadline, len(senders(design))
-    ax = style.axes(ax, style.rows_height(len(shown)))
-    columns_a_slot = 0.85 * ax.bbox.width * 72 / ax.figure.dpi / deadline / (0.62 * style.SMALL)
+    ax = style.axes(ax, policy_height(len(shown)))
+    width, height = np.array(ax.bbox.size) * 72 / ax.figure.dpi  # in points
+    columns_a_slot = 0.9 * width / deadline / (0.62 * style.SMALL)
     boxes, fills = [], []
     for row, runs in enumerate(shown.values()):
         colours = _colours(runs)
@@ -102,11 +104,13 @@ def plot_policy(design: Design, ax: Axes | None = None, *, most: int = MOST_TABL
                 fills.append(colours[send[:2]])
                 room = int((right - left) * columns_a_slot)
                 text = send.target(min(max(room, 8), 24))
-                if send.probability > 0.55 and words.columns(text) <= room:
+                in_full = f"{text} ({words.percent(send.probability, 2)})"
+                if send.probability < 1 - ROUNDING and words.columns(in_full) <= room:
+                    text = in_full
+                size = min(style.SMALL, (bottom - top) * height / len(shown))
+                if size >= 6 and words.columns(text) <= room:
                     middle = (left + right) / 2, (top + bottom) / 2
-                    ax.text(
-                        *middle, text, ha="center", va="center_baseline", size=style.SMALL, **style.LITERAL
-                    )
+                    ax.text(*middle, text, ha="center", va="center_baseline", size=size, **style.LITERAL)
                 top = bottom
     ax.add_collection(PolyCollection(boxes, facecolors=fills, edgecolors="white", lw=0.6))
     style.rows(ax, [words.name(node, 18) for node in shown])
@@ -116,6 +120,11 @@ def plot_policy(design: Design, ax: Axes | None = None, *, most: int = MOST_TABL
     if not shown:
         style.note(ax, "No node sends")
     return ax
+
+
+def policy_height(rows: int) -> float:
+    """Return the inches for so many rows. A few are tall, so that a shared slot has room for names."""
+    return 0.75 + max(rows, 2) * (0.4 if rows <= 8 else 0.25)
 
 
 def _colours(runs: list[Run]) -> dict[tuple[object, ...], str]:

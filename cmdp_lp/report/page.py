@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import platform
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -89,28 +90,26 @@ def _figures(design: Design) -> dict[str, Markup]:
     def figure(plot: Callable[..., object], title: str, width: float, height: float = 3.2) -> Markup:
         return svg.inline(partial(plot, design), title, width, height)
 
+    study = design.study
     found = {
-        "cost": figure(search.plot_cost, "Cost against period", _HALF),
-        "stability": figure(search.plot_stability, "Reliability given and needed, against period", _HALF),
-        "map": figure(
-            search.plot_map, "Map of period and lag", _FULL, 3.8 if design.study.lag == "free" else 1.8
-        ),
-        "network": figure(
-            topology.plot_network, "The network", _FULL, topology.network_height(design.study.network)
-        ),
+        "map": figure(search.plot_map, "Map of period and lag", _FULL, 3.8 if study.lag == "free" else 2.1),
+        "network": figure(topology.plot_network, "Network", _FULL, topology.network_height(study.network)),
     }
+    if any(math.isfinite(one.cost_lower) for one in design.candidates):
+        found["cost"] = figure(search.plot_cost, "Cost against period", _HALF)
     if design.best is None:
-        return found
-    senders, height = len(nodes.senders(design)), style.rows_height
+        width = _HALF if "cost" in found else _FULL
+        return found | {"stability": figure(search.plot_stability, "Reliability given and needed", width)}
+    senders = len(nodes.senders(design))
+    tables = nodes.policy_height(min(senders, nodes.MOST_TABLES))
+    bars = style.rows_height(min(senders, nodes.MOST_BARS))
     return found | {
         "close_up": figure(partial(search.plot_cost, within=_CLOSE_UP), "Cost near the best period", _HALF),
-        "policy": figure(
-            nodes.plot_policy, "Next hop by node and slot", _FULL, height(min(senders, nodes.MOST_TABLES))
-        ),
-        "energy": figure(nodes.plot_energy, "Energy by node", _FULL, height(min(senders, nodes.MOST_BARS))),
+        "policy": figure(nodes.plot_policy, "Next hop by node and slot", _FULL, tables),
+        "energy": figure(nodes.plot_energy, "Energy by node", _FULL, bars),
         "frontier": figure(tradeoffs.plot_frontier, "Reliability against energy", _HALF),
         "deadline": figure(tradeoffs.plot_deadline, "Reliability against deadline", _HALF),
-        "gain": figure(tradeoffs.plot_gain, "Cost beside least-ETX routing", _FULL, height(3)),
+        "gain": figure(tradeoffs.plot_gain, "Cost beside least-ETX routing", _FULL, style.rows_height(3)),
         "margin": figure(margins.plot_margin, "Reliability as the links degrade", _HALF),
         "sensitivity": figure(margins.plot_sensitivity, "The links that matter most", _HALF),
     }

@@ -57,7 +57,7 @@ def plot_cost(design: Design, ax: Axes | None = None, *, within: float | None = 
     dot = "." if len(groups) < 12 else ""
     if np.isfinite(upper).any():
         ax.plot(periods, upper, color=style.BLUE, lw=1.6, marker=dot, label="upper bound")
-    if np.isfinite(lower).any() and (within is None or design.study.rank_by != "expected"):
+    if np.isfinite(lower).any() and within is None:
         ax.plot(periods, lower, color=style.BLUE, lw=1.2, ls="--", marker=dot, label="lower bound")
     ranges = [
         (period, *np.min(brackets, axis=0))
@@ -66,8 +66,10 @@ def plot_cost(design: Design, ax: Axes | None = None, *, within: float | None = 
     ]
     if ranges:
         at, least, most = np.array(ranges).T
-        width = min(3.0, 110 / len(groups))
-        ax.vlines(at, least, most, color=style.ORANGE, lw=width, capstyle="round", label="true cost, range")
+        width = min(2.5, 70 / len(groups))
+        ax.vlines(at, least, most, color=style.ORANGE, lw=width, label="true cost, range")
+        # A narrow range would have no length to show.
+        ax.plot([*at, *at], [*least, *most], "_", color=style.ORANGE, ms=2 * width + 1, mew=1.2)
     if best is not None:
         style.mark_design(ax, best.period * _scale(design), best.cost)
     ax.set_ylabel(f"Cost {design.study.criterion.replace('-', ' ')}")
@@ -76,7 +78,7 @@ def plot_cost(design: Design, ax: Axes | None = None, *, within: float | None = 
         ax.grid(axis="y", color=style.FAINT, lw=0.6)
     else:
         _cost_axis(ax, lower, upper)
-    style.legend(ax, 3)
+    style.legend(ax, 3 if style.is_narrow(ax) else 4)
     return ax
 
 

@@ -33,6 +33,11 @@ def axes(ax: Axes | None, height: float = 3.6) -> Axes:
     return ax
 
 
+def is_narrow(ax: Axes) -> bool:
+    """Whether the axes are about half a page wide, or less."""
+    return ax.bbox.width < 3.6 * ax.figure.dpi
+
+
 def legend(ax: Axes, columns: int = 3, extra: Sequence[Artist] = ()) -> None:
     """Put the legend above the axes, where it can hide nothing."""
     handles = [*ax.get_legend_handles_labels()[0], *extra]
@@ -60,7 +65,9 @@ def log_scale(ax: Axes, low: float, high: float) -> None:
     """Make the y axis logarithmic, with plain numbers on it."""
     ax.set(yscale="log", ylim=(low, high))
     steps = (1, 2, 5) if high / low < 2000 else (1,)
-    ax.yaxis.set_major_locator(MaxNLocator(6) if high / low < 8 else LogLocator(subs=steps))
+    ax.yaxis.set_major_locator(
+        MaxNLocator(7, steps=[1, 2, 5, 10]) if high / low < 8 else LogLocator(subs=steps)
+    )
     ax.yaxis.set_major_formatter(FuncFormatter(lambda value, _: words.number(value)))
     ax.yaxis.set_minor_formatter(NullFormatter())
     ax.grid(axis="y", color=FAINT, lw=0.6)
@@ -69,7 +76,7 @@ def log_scale(ax: Axes, low: float, high: float) -> None:
 def reliability_scale(ax: Axes, critical: float = 0.0) -> None:
     """Make the y axis a reliability, with a line at the `critical` one."""
     if critical > 0:
-        ax.axhline(critical, color=INK, lw=0.9, ls="--", label="needed for stability")
+        ax.axhline(critical, color=INK, lw=0.9, ls="--", label="stability limit")
     ax.set(ylim=(0, 1.03), ylabel="Reliability")
     ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     ax.grid(axis="y", color=FAINT, lw=0.6)
@@ -86,7 +93,8 @@ def bars(ax: Axes, labels: Sequence[str], values: Sequence[float]) -> None:
     """Draw a horizontal bar for each value, with the value at its end."""
     drawn = ax.barh(range(len(values)), values, height=0.62, color=BLUE)
     ax.bar_label(drawn, [words.number(value, 3) for value in values], padding=3, fontsize=SMALL, color=GREY)
-    ax.margins(x=0.14)
+    ax.margins(x=0.25 if is_narrow(ax) else 0.1)
+    ax.locator_params(axis="x", nbins=4 if is_narrow(ax) else 9, steps=[1, 2, 5, 10])
     rows(ax, labels)
     if not values:
         note(ax, "No node sends")

@@ -34,5 +34,6 @@ def inline(draw: Callable[[Axes], object], title: str, width: float, height: flo
         figure, text = Figure(figsize=(width, height), layout="constrained"), io.StringIO()
         draw(figure.add_subplot())
         figure.savefig(text, format="svg", dpi=170, metadata=_NO_METADATA)
+    # Matplotlib numbers its groups afresh in each figure, and a page's ids must differ.
     element = re.sub(r'<g id="[^"]*"', "<g", text.getvalue().partition("<svg")[2])
     return Markup('<svg role="img" aria-label="{}"').format(title) + Markup(element)

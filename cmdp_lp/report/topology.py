@@ -20,6 +20,7 @@ _ARROWS, _LABELS, _IDLE_LINKS = 120, 50, 8000
 _WHOLE_UP_TO = 60  # nodes; of a larger network only the surroundings of the route are shown
 _SIDES = ((0, 1), (0, -1), (1, 0), (-1, 0), (1, 1), (-1, -1), (-1, 1), (1, -1))
 Points = NDArray[np.float64]
+Traffic = dict[tuple[int, int], float]
 
 
 def plot_network(design: Design, ax: Axes | None = None) -> Axes:
@@ -30,7 +31,7 @@ def plot_network(design: Design, ax: Axes | None = None) -> Axes:
     """
     network = design.study.network
     ends = [network.index(design.study.source), network.index(design.study.sink)]
-    traffic: dict[tuple[int, int], float] = defaultdict(float)
+    traffic: Traffic = defaultdict(float)
     load = np.zeros(len(network.nodes))
     for link, attempts in design.link_use.items():
         pair = network.index(link.src), network.index(link.dst)
@@ -45,16 +46,17 @@ def plot_network(design: Design, ax: Axes | None = None) -> Axes:
     ax.set_axis_off()
     framed = points[placed if whole or not traffic else active]
     centre, size = (framed.min(axis=0) + framed.max(axis=0)) / 2, np.ptp(framed, axis=0)
-    reach = np.maximum(size, [0, size[0] / 3]) * [0.58, 0.6]
+    reach = np.maximum(size, [0, size[0] / 5]) * [0.56, 0.65]
     ax.set(xlim=centre[0] + [-reach[0], reach[0]], ylim=centre[1] + [-reach[1], reach[1]])
 
-    _draw_idle(ax, network, points, (abs(points - centre) <= reach).all(axis=1))
+    _draw_idle(ax, network, points, (abs(points - centre) <= reach).all(axis=1), traffic)
     _draw_traffic(ax, points, traffic)
-    ax.scatter(*points[active[2:]].T, s=34 if whole else 12, color="white", ec=style.INK, lw=0.9, zorder=4)
+    x, y = points[active[2:]].T
+    ax.scatter(x, y, s=34 if whole else 12, color="white", ec=style.INK, lw=0.9, zorder=4)
     for at, marker, role in zip(ends, "os", ("source", "sink"), strict=True):
         ax.plot(*points[at], marker, ms=8, color=style.INK, zorder=5, label=role)
     idle = [at for at in placed.tolist() if at not in active] if whole else []
-    _name_nodes(ax, network, points, active, idle)
+    _name_nodes(ax, network, points, traffic, active, idle)
     style.legend(ax, 5)
     return ax
 
@@ -62,24 +64,28 @@ def plot_network(design: Design, ax: Axes | None = None) -> Axes:
 def network_height(network: Network) -> float:
     """Return the inches that the picture needs."""
     if len(network.src) < len(network.nodes) <= 12:
-        return 1.8
-    return 3.2 if len(network.nodes) <= 12 else 4.8
+        return 1.4
+    return 4.8 if 12 < len(network.nodes) <= _WHOLE_UP_TO else 3.5
 
 
-def _draw_idle(ax: Axes, network: Network, points: Points, in_view: NDArray[np.bool_]) -> None:
+def _draw_idle(
+    ax: Axes, network: Network, points: Points, in_view: NDArray[np.bool_], traffic: Traffic
+) -> None:
     links = np.flatnonzero(in_view[network.src] | in_view[network.dst])
     links = links[np.argsort(-network.pdr[links], kind="stable")[:_IDLE_LINKS]]
-    pairs = np.unique(np.sort([network.src[links], network.dst[links]], axis=0), axis=1).T
+    ends = zip(network.src[links].tolist(), network.dst[links].tolist(), strict=True)
+    pairs = sorted({(min(pair), max(pair)) for pair in ends} - {(min(pair), max(pair)) for pair in traffic})
     many = len(pairs) > 300
-    lines = LineCollection(list(points[pairs]), color=style.FAINT, lw=0.4 if many else 0.9, rasterized=many)
-    ax.add_collection(lines, autolim=False).set_zorder(1)
-    crowded = in_view.sum() > 300
-    ax.scatter(
-        *points[in_view].T, s=3 if crowded else 14, color="#b4bcc5", lw=0, zorder=2, rasterized=crowded
+    lines = LineCollection(
+        [points[list(pair)] for pair in pairs], color=style.FAINT, lw=0.4 if many else 0.9, rasterized=many
     )
+    ax.add_collection(lines, autolim=False).set_zorder(1)
+    x, y = points[in_view].T
+    crowded = len(x) > 300
+    ax.scatter(x, y, s=3 if crowded else 14, color="#b4bcc5", lw=0, zorder=2, rasterized=crowded)
 
 
-def _draw_traffic(ax: Axes, points: Points, traffic: dict[tuple[int, int], float]) -> None:
+def _draw_traffic(ax: Axes, points: Points, traffic: Traffic) -> None:
     if not traffic:
         return
     most = max(traffic.values())
@@ -91,10 +97,11 @@ def _draw_traffic(ax: Axes, points: Points, traffic: dict[tuple[int, int], float
 
     for src, dst in pairs[:_ARROWS]:
         thickness = width(traffic[src, dst])
+        head = f"head_width={thickness * 1.5 + gap},head_length={gap + 4}"
         arrow = FancyArrowPatch(
             tuple(points[src]),
             tuple(points[dst]),
-            arrowstyle=f"simple,tail_width={thickness},head_width={thickness * 1.5 + gap},head_length={gap + 4}",
+            arrowstyle=f"simple,tail_width={thickness},{head}",
             # A slight bend keeps a link that skips a node apart from the two that do not.
             connectionstyle="arc3,rad=-0.08",
             shrinkA=gap,
@@ -109,7 +116,7 @@ def _draw_traffic(ax: Axes, points: Points, traffic: dict[tuple[int, int], float
         [points[list(pair)] for pair in rest], color=style.SKY, lw=[width(traffic[pair]) for pair in rest]
     )
     ax.add_collection(lines, autolim=False).set_zorder(2.5)
-    ax.plot([], [], color=style.BLUE, lw=widest, label=f"{words.number(most, 3)} attempts a packet")
+    ax.plot([], [], color=style.BLUE, lw=widest, label=f"attempts a packet: {words.number(most, 3)}")
     if width(traffic[pairs[-1]]) == 0.5:
         ax.plot(
             [],
@@ -121,17 +128,22 @@ def _draw_traffic(ax: Axes, points: Points, traffic: dict[tuple[int, int], float
 
 
 def _name_nodes(
-    ax: Axes, network: Network, points: Points, active: Sequence[int], idle: Sequence[int]
+    ax: Axes, network: Network, points: Points, traffic: Traffic, active: Sequence[int], idle: Sequence[int]
 ) -> None:
-    """Name the nodes in order of importance, each on the first side where it covers no other."""
+    """Name the nodes in order of importance, each where it covers no other and the least traffic."""
     spots = ax.transData.transform(points) * 72 / ax.figure.dpi
     taken = [Bbox([spots[at] - 3, spots[at] + 3]) for at in [*active[:_LABELS], *idle]]
+    arrows = np.array([np.linspace(spots[src], spots[dst], 40) for src, dst in traffic]).reshape(-1, 2)
+    weights = np.repeat(list(traffic.values()), 40)
     for at in [*active[:_LABELS], *idle]:
         text = words.name(network.nodes[at], 18)
         half = np.array([0.3 * words.columns(text), 0.55]) * style.SMALL + 1
-        offsets = [(half + 4) * side for side in _SIDES]
+        offsets = [(half + (6 if at in active[:2] else 4)) * side for side in _SIDES]
         free = [one for one in offsets if not _around(spots[at] + one, half).count_overlaps(taken)]
-        for offset in (free or offsets * (at in active[:2]))[:1]:
+        if free or at in active[:2]:
+            sides = free or offsets
+            covered = [weights @ (abs(arrows - spots[at] - one) < half + 2).all(axis=1) for one in sides]
+            offset = sides[np.argmin(covered)]
             taken.append(_around(spots[at] + offset, half))
             ax.annotate(
                 text,

@@ -11,11 +11,10 @@ from matplotlib.ticker import MaxNLocator
 
 from cmdp_lp.codesign.design import Design, winner
 from cmdp_lp.codesign.study import count_slots
+from cmdp_lp.codesign.sweep import Candidate
 from cmdp_lp.codesign.tradeoffs import Tradeoff
 from cmdp_lp.forwarding.frontier import Frontier, frontier
 from cmdp_lp.report import analysis, style, words
-
-_TIMES_NAMED = 6
 
 
 def plot_frontier(subject: Design | Frontier, ax: Axes | None = None) -> Axes:
@@ -37,7 +36,17 @@ def plot_frontier(subject: Design | Frontier, ax: Axes | None = None) -> Axes:
     ax.plot(curve.energy, curve.reliability, color=style.BLUE, lw=1.6, marker=dot, label=_curve(subject))
     if isinstance(subject, Design):
         etx = analysis.routings(subject)[1]
-        ax.plot(etx.energy, etx.reliability, "D", ms=6, color=style.ORANGE, mec="white", label=etx.name)
+        ax.plot(
+            etx.energy,
+            etx.reliability,
+            "D",
+            ms=10,
+            mfc="none",
+            mec=style.ORANGE,
+            mew=1.5,
+            zorder=5,
+            label=etx.name,
+        )
         if subject.problem.budget is not None:
             ax.axvline(subject.problem.budget, color=style.GREY, lw=0.9, ls=":", label="budget")
         style.mark_design(ax, winner(subject).energy, winner(subject).reliability)
@@ -72,16 +81,14 @@ def plot_deadline(subject: Design | Frontier, ax: Axes | None = None) -> Axes:
 
 def _curve(subject: Design | Frontier) -> str:
     return (
-        "best, unconstrained"
-        if isinstance(subject, Design) and analysis.is_relaxed(subject)
-        else "best possible"
+        "unconstrained" if isinstance(subject, Design) and analysis.is_relaxed(subject) else "best possible"
     )
 
 
 def _finish(ax: Axes, subject: Design | Frontier, xlabel: str) -> Axes:
     style.reliability_scale(ax, winner(subject).critical_reliability if isinstance(subject, Design) else 0.0)
     ax.set_xlabel(xlabel)
-    style.legend(ax, 2)
+    style.legend(ax)
     return ax
 
 
@@ -98,8 +105,7 @@ def plot_gain(design: Design, ax: Axes | None = None) -> Axes:
         colour, hatch = style.ORANGE if row else style.BLUE, "////" if one.violations else None
         ax.barh(row, lower, height=0.62, facecolor=colour, edgecolor="white", lw=0, hatch=hatch)
         ax.hlines(row, lower, upper, color=style.INK, lw=1)
-        text = words.bracket(lower, upper) if one.stability == "stable" else f"stability: {one.stability}"
-        text += ", breaks a limit" if one.violations else ""
+        text = one.cost_in_words() + (", breaks a limit" if one.violations else "")
         ax.annotate(text, (upper, row), (4, 0), textcoords="offset points", va="center", size=style.SMALL)
     style.rows(ax, [one.name for one in routings])
     kind = "True cost" if design.study.rank_by == "expected" else "Upper bound on the cost"
@@ -124,18 +130,28 @@ def plot_tradeoff(curve: Sequence[Tradeoff], ax: Axes | None = None) -> Axes:
         ax.plot(rates, costs, "o-", color=style.BLUE, lw=1.6, ms=4, label="best design (period / lag)")
         if min(costs) > 0:
             style.log_scale(ax, min(costs) / 1.1, max(costs) * (max(costs) / min(costs)) ** 0.15 * 1.1)
-        named_at = -math.inf
-        for rate, best in stable:
-            if rate - named_at >= (rates[-1] - min(rates + hopeless)) / _TIMES_NAMED:
-                scale, unit = words.time_unit(best.period)
-                text, named_at = f"{best.period * scale:g} / {best.lag * scale:g} {unit}", rate
-                ax.annotate(text, (rate, best.cost), (3, 6), textcoords="offset points", size=style.SMALL)
+        _name_times(ax, stable)
     else:
         ax.set_yticks([])
         style.note(ax, "No design is stable at any rate")
     if hopeless:
-        floor = {"transform": ax.get_xaxis_transform(), "clip_on": False}
-        ax.plot(hopeless, [0] * len(hopeless), "x", color=style.RED, label="no stable design", **floor)  # type: ignore[arg-type]
+        floor, along = [0] * len(hopeless), ax.get_xaxis_transform()
+        ax.plot(
+            hopeless, floor, "x", color=style.RED, transform=along, clip_on=False, label="no stable design"
+        )
     ax.set(xlabel="Energy per second", ylabel="Cost")
     style.legend(ax)
     return ax
+
+
+def _name_times(ax: Axes, stable: Sequence[tuple[float, Candidate]]) -> None:
+    """Write the period and lag beside each point that is far enough from the last one named."""
+    ax.margins(x=0.12)
+    ax.autoscale_view()
+    named = -math.inf, -math.inf
+    for rate, best in stable:
+        x, y = ax.transData.transform((rate, best.cost)) * 72 / ax.figure.dpi
+        if x - named[0] > 7 * style.SMALL or abs(y - named[1]) > 1.5 * style.SMALL:
+            scale, unit = words.time_unit(best.period)
+            text, named = f"{best.period * scale:g} / {best.lag * scale:g} {unit}", (x, y)
+            ax.annotate(text, (rate, best.cost), (3, 6), textcoords="offset points", size=style.SMALL)

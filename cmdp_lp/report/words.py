@@ -16,7 +16,7 @@ def visible(text: object) -> str:
 
 
 def name(node: Node, most: int = 80) -> str:
-    """Return a node's name in about `most` columns. A long one loses its middle: addresses differ at the end."""
+    """Return a name in about `most` columns. A long one loses its middle, as addresses differ at the end."""
     text = visible(node_key(node))
     if columns(text) <= most:
         return text
