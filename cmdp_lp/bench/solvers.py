@@ -21,6 +21,7 @@ from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.mdp import dp
 from cmdp_lp.mdp.kernels import Floats, Ints
 from cmdp_lp.mdp.methods import TOLERANCE
+from cmdp_lp.mdp.model import Flow
 from cmdp_lp.mdp.solution import Stop
 
 
@@ -48,7 +49,7 @@ class NotInstalledError(Exception):
 def _method(method: str, problem: ForwardingProblem) -> Solve:
     if method == "dp":
         _require_dp(problem)
-    return lambda: Answer(problem.solve(method)._solved.flow[:2])
+    return lambda: _answer(problem.solve(method)._solved.flow)
 
 
 def _warm_lp(problem: ForwardingProblem) -> Solve:
@@ -56,7 +57,11 @@ def _warm_lp(problem: ForwardingProblem) -> Solve:
 
     _require_dp(problem)
     # Not through `problem.solve`, which would mend an overdraft before the judge saw it.
-    return lambda: Answer(warm.solve(problem._form.cmdp, Stop(TOLERANCE)).flow[:2])
+    return lambda: _answer(warm.solve(problem._form.cmdp, Stop(TOLERANCE)).flow)
+
+
+def _answer(flow: Flow) -> Answer:
+    return Answer((flow.index, flow.mass))
 
 
 def _require_dp(problem: ForwardingProblem) -> None:

@@ -31,6 +31,7 @@ def textbook_lp(problem: ForwardingProblem) -> tuple[Any, Any]:
         constraints.append(_totals([limit.cost for limit in cmdp.limits], mdp, x) <= cmdp.bounds)
 
     if problem.objective is None:
+        # Minimising the miss probability gives the same answer, but can take HiGHS ten times the pivots.
         objective = cp.Maximize(cp.sum(_totals([problem._form.packet.reliability], mdp, x)))
     else:
         costs = _totals(list(cmdp.objectives), mdp, x)

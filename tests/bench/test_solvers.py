@@ -57,7 +57,7 @@ def test_the_textbook_lp_leaves_nothing_out(make):
 
 def test_an_overdraft_is_not_mended(make):
     problem, richer = make("budget"), make(budget=2.5 * 1.0001).solve()
-    found = verdict(problem, Answer(richer._solved.flow[:2]))
+    found = verdict(problem, Answer((richer._solved.flow.index, richer._solved.flow.mass)))
     assert found.fault == "exceeds budget"
     assert found.violation == pytest.approx(1e-4)
     assert found.gap < 0
@@ -66,8 +66,8 @@ def test_an_overdraft_is_not_mended(make):
 
 def test_a_flow_that_is_not_conserved_gets_the_figures_of_its_policy(make):
     problem = make("budget")
-    index, mass = problem.solve()._solved.flow[:2]
-    found = verdict(problem, Answer((index, 3 * mass)))
+    flow = problem.solve()._solved.flow
+    found = verdict(problem, Answer((flow.index, 3 * flow.mass)))
     assert found.reliability == pytest.approx(problem.solve().reliability)
 
 
