@@ -13,8 +13,10 @@ import typer
 
 import cmdp_lp
 from cmdp_lp.cli import (
+    bench,
     control,
     design,
+    export,
     forward,
     frontier,
     init,
@@ -86,6 +88,8 @@ for _command in (
     forward.forward,
     verify.verify,
     frontier.frontier,
+    export.export,
+    bench.bench,
 ):
     app.command()(_guarded(_command))
 
