@@ -54,7 +54,7 @@ class Solution:
 
     @cached_property
     def mixture(self) -> Mixture | None:
-        """The same policy as a draw among deterministic ones: two at most from the DP, none from the LP."""
+        """The same policy as a draw among deterministic ones, two at most from the DP; None if unknown."""
         if not self._solved.parts:
             return None
         shares, flows = zip(*self._solved.parts, strict=True)

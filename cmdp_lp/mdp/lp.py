@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -153,7 +154,7 @@ def run(program: Any, solver: str, options: Mapping[str, Any], seconds: float = 
     """Solve a CVXPY problem from cold. Afterwards its variables have values, good or bad."""
     import cvxpy as cp
 
-    name, installed = str(solver).upper(), cp.installed_solvers()
+    name, installed = str(solver).upper(), _installed()
     if name not in installed:
         hint = suggestion(name, installed) or f"; there are {', '.join(installed)}"
         raise InputError(f"solver: CVXPY has no installed solver {solver!r}{hint}")
@@ -170,6 +171,13 @@ def run(program: Any, solver: str, options: Mapping[str, Any], seconds: float = 
     values = [variable.value for variable in program.variables()]
     if any(value is None or not np.isfinite(value).all() for value in values):
         raise SolverError(f"{name} gave no solution; its status is {program.status!r}")
+
+
+@functools.cache
+def _installed() -> list[str]:
+    import cvxpy as cp
+
+    return list(cp.installed_solvers())
 
 
 def _settings(solver: str, options: Mapping[str, Any], seconds: float) -> dict[str, Any]:

@@ -2,19 +2,14 @@
 
 from __future__ import annotations
 
-import dataclasses
 import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
 from cmdp_lp.errors import AccuracyWarning, InfeasibleError, InputError, SolverError, suggestion
-from cmdp_lp.limits import TIMED_PAIRS
-from cmdp_lp.mdp import dp
-from cmdp_lp.mdp.costs import Limit
-from cmdp_lp.mdp.problem import CMDP, stack
+from cmdp_lp.mdp import dp, ties
+from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.solution import Proposal, Solution, Stop, certify, within_limits
 
 METHODS = ("auto", "lp", "dp", "columns")
@@ -72,8 +67,8 @@ def solve(
         cause = "stopped at the time limit" if solution.status == "time limit" else "was not accurate"
         message = f"{method} {cause}: its policy is feasible, and within {solution.gap:.3g} of the optimum"
         warnings.warn(message, AccuracyWarning, stacklevel=3)
-    elif not proposal.ties_broken and _ties_matter(solution):
-        solution = _break_ties(solution, stop)
+    elif not proposal.ties_broken and ties.matter(solution):
+        solution = ties.broken(solution, stop, FLOORS[method])
     return solution
 
 
@@ -131,40 +126,3 @@ def propose(
             raise
         raise SolverError("the LP solver calls the problem infeasible, but a policy meets it") from None
     return proposal._replace(flow=within_limits(problem, proposal.flow))
-
-
-def _ties_matter(solution: Solution) -> bool:
-    """Whether optimal policies can differ in the tie-breaking cost: not if it is priced and so pinned."""
-    problem = solution.problem
-    if problem.tie_break is None or problem.mdp.horizon * problem.mdp.pairs > TIMED_PAIRS.most:
-        return False
-    priced = zip(problem.limits, solution.prices, strict=True)
-    return not any(limit.cost is problem.tie_break and price > 0 for limit, price in priced)
-
-
-def _break_ties(solution: Solution, stop: Stop) -> Solution:
-    """Minimise the tie-breaking cost over the actions that the certificate shows to be about optimal."""
-    from cmdp_lp.mdp import columns
-
-    problem, mdp, (_, weights, values, _) = solution.problem, solution.problem.mdp, solution.certificate
-    assert problem.tie_break is not None
-    tied = np.empty((mdp.horizon, mdp.pairs), dtype=bool)
-    leeway = 1e-4 * abs(values[0] @ mdp.initial)  # generous, as the prices are less exact than the gap
-    for slot, row in enumerate(tied):
-        ahead = weights[slot % len(weights)] + mdp.transitions @ values[slot + 1]
-        row[:] = ahead <= values[slot, mdp.moves.state] + leeway
-    tied.ravel()[solution.flow.index] = True
-    tied[:, mdp.idle[mdp.idle >= 0]] = True
-    tied |= (np.arange(mdp.horizon)[:, np.newaxis] < problem.window.first)[:, mdp.moves.state]
-    worst = solution.value + min(stop.tolerance / 10, 1e-10) * abs(solution.value)  # room for the solver
-    as_good = [Limit(objective, worst) for objective in problem.objectives]
-    face = CMDP(dataclasses.replace(mdp, allowed=tied), problem.tie_break, [*problem.limits, *as_good])
-    try:
-        least = columns.solve(face, stop, [solution.flow, *(flow for _, flow in solution.parts)])
-        proposal = least._replace(certificate=solution.certificate)
-        thrifty = certify(problem, proposal, solution.method, stop, FLOORS[solution.method])
-    except (InfeasibleError, SolverError):
-        return solution  # the face is thinner than rounding, so there is nothing to choose on it
-    row = stack(mdp, [problem.tie_break])[0]
-    before, after = row @ solution.flow.summary, row @ thrifty.flow.summary
-    return thrifty if thrifty.status == "optimal" and after < before - 1e-7 * abs(before) else solution
