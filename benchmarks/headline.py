@@ -244,7 +244,8 @@ def scale(_: Path) -> Figure:
 
 def scale_relays(_: Path) -> Figure:
     bench.cases("mesh", [30], constraints=["relay"])[0].problem.solve()
-    problem = large_mesh(2_000, 120, "relay")
+    # So tight that the traffic must spread over dozens of relays, which is the hard case.
+    problem = replace(large_mesh(2_000, 120, "budget"), constraints=[cmdp_lp.RelayBudget(0.3)])
     start = time.perf_counter()
     # The tolerance is a share of the miss probability, so it asks for more than a gap of 1e-6.
     best = replace(problem, network=replace(problem.network)).solve(tolerance=1e-6, time_limit=300)

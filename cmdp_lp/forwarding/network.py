@@ -128,7 +128,9 @@ class Network:
 
     @cached_property
     def _positions(self) -> dict[str, int]:
-        return {node_key(node): position for position, node in enumerate(self.nodes)}
+        texts = list(map(str, self.nodes))
+        keys = map(node_key, self.nodes) if "." in "".join(texts) else texts  # a point is all that differs
+        return dict(zip(keys, range(len(texts)), strict=True))
 
     def index(self, node: Node, place: str = "") -> int:
         """Return the position of `node` in `nodes`. `place` starts the message if it is unknown."""

@@ -19,24 +19,24 @@ from cmdp_lp.mdp.solution import Proposal, Stop
 
 # The master's prices swing wildly. Each round prices at points this far from the best prices so far
 # towards the master's, and goes all the way only if none of them gives a useful policy.
-_STEPS = (0.1, 0.3, 0.6)
-_PATIENCE = 200  # rounds in which neither the cost nor the bound moves
+_STEPS = (0.15, 0.5)
+_PATIENCE = 50  # rounds in which neither the cost nor the bound moves
 
 
 def solve(problem: CMDP, stop: Stop, start: Sequence[Flow] = ()) -> Proposal:
     """Solve any problem. `start` holds policies worth mixing in."""
     if problem.goals == 1:
-        first = dp.unlimited(problem)
+        first = _by_dp(problem, stop)
         if (problem.totals(first.flow)[1:] <= problem.bounds).all():
             return first
-        flow, best = first.flow, first.certificate
+        flows, best = [flow for _, flow in first.parts], first.certificate
     else:
         even = np.concatenate([np.full(problem.goals, 1 / problem.goals), np.zeros(len(problem.limits))])
         best = problem.certificate(even)
-        flow = problem.respond(best)
+        flows = [problem.respond(best)]
+    flows += [problem.mdp.resting(), *start]
     master = Master(problem)
-    for column in (flow, problem.mdp.resting(), *start):
-        master.add(column, problem.totals(column))
+    master.add(flows, [problem.totals(flow) for flow in flows])
     mix = _meet_limits(master, stop)
     master.minimise_cost(mix)
 
@@ -59,22 +59,34 @@ def solve(problem: CMDP, stop: Stop, start: Sequence[Flow] = ()) -> Proposal:
     return Proposal(problem.mdp.mix(mix.flows, mix.shares), best, parts)
 
 
+def _by_dp(problem: CMDP, stop: Stop) -> Proposal:
+    """Solve under the limit on the tie-breaking cost alone: an overall budget, whose price dominates."""
+    row = next((row for row, limit in enumerate(problem.limits) if limit.cost is problem.tie_break), None)
+    if row is None or len(problem.limits) == 1:
+        return dp.unlimited(problem)
+    alone = CMDP(problem.mdp, problem.objectives, [problem.limits[row]], tie_break=problem.tie_break)
+    proposal, prices = dp.solve(alone, stop), np.zeros(1 + len(problem.limits))
+    prices[[0, 1 + row]] = proposal.certificate.prices
+    return proposal._replace(certificate=problem.certificate(prices))
+
+
 def _price(master: Master, mix: Mix, best: Certificate) -> tuple[Certificate, bool]:
     """Offer the master new policies. Return the best certificate, and whether any policy can help."""
-    problem, improving = master.problem, False
-    to_beat = mix.prices @ mix.totals - dp.ON_CHORD * (mix.prices @ abs(mix.totals))
+    problem, flows, columns = master.problem, [], []
     for step in (*_STEPS, 1.0):
-        if step == 1 and improving:
+        if step == 1 and flows:
             break
         certificate = problem.certificate((1 - step) * best.prices + step * mix.prices)
         flow = problem.respond(certificate)
         totals = problem.totals(flow)
         if certificate.bound > best.bound:
             best = certificate
-        if mix.prices @ totals < to_beat:
-            master.add(flow, totals)
-            improving = True
-    return best, improving
+        if mix.prices @ totals < mix.to_beat:
+            flows.append(flow)
+            columns.append(totals)
+    if flows:
+        master.add(flows, columns)
+    return best, bool(flows)
 
 
 def _meet_limits(master: Master, stop: Stop) -> Mix:

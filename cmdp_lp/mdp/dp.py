@@ -40,27 +40,30 @@ def unlimited(problem: CMDP) -> Proposal:
 
 def solve(problem: CMDP, stop: Stop) -> Proposal:
     """Solve a problem to which this method `applies`."""
-    free = unlimited(problem)
     if not problem.limits:
-        return free
-    limit = problem.limits[0].bound
-    rich, best = _point(problem, free.flow), free.certificate
-    if rich.usage <= limit:
-        return free
+        return unlimited(problem)
     cheap = _cheapest(problem)
-    limit = max(limit, cheap.usage)
+    limit = max(problem.limits[0].bound, cheap.usage)
+    best = problem.certificate(np.array([1.0, _first_price(cheap, limit)]))
+    rich = _point(problem, problem.respond(best))
     if rich.usage <= limit:
-        return free
+        free = unlimited(problem)
+        cheap, rich = rich, _point(problem, free.flow)
+        if rich.usage <= limit:
+            return free
+        best = _better(free.certificate, best)
 
     while stop.seconds_left:
         price = max((cheap.cost - rich.cost) / (rich.usage - cheap.usage), 0.0)
         certificate = problem.certificate(np.array([1.0, price]))
         best = _better(certificate, best)
-        found = _point(problem, problem.respond(certificate))
         chord = min(cheap.cost + price * cheap.usage, rich.cost + price * rich.usage)
-        margin = ON_CHORD * (abs(found.cost) + price * abs(found.usage))
-        if not found.cost + price * found.usage < chord - margin:
+        under = chord - ON_CHORD * (abs(rich.cost) + price * abs(rich.usage))
+        if not certificate.bound + price * problem.limits[0].bound < under:
             break
+        found = _point(problem, problem.respond(certificate))
+        if not found.cost + price * found.usage < under:
+            break  # rounding put the bound under the chord, but no policy is
         if found.usage > limit:
             rich = found
         else:
@@ -70,6 +73,16 @@ def solve(problem: CMDP, stop: Stop) -> Proposal:
     shares = (rich.usage - limit) / span, (limit - cheap.usage) / span
     parts = tuple((share, end.flow) for share, end in zip(shares, (cheap, rich), strict=True) if share > 0)
     return Proposal(problem.mdp.mix([cheap.flow, rich.flow], shares), best, parts)
+
+
+def _first_price(cheap: _Point, limit: float) -> float:
+    """Guess a price that overspends a little. Any guess is right in the end; a good one saves passes.
+
+    If all of the cheap policy's cost could be bought off, the price could be at most that cost over
+    the room left, and a limit that binds hard has a price near that.
+    """
+    room = limit - cheap.usage
+    return 0.5 * abs(cheap.cost) / room if room > 1e-9 * abs(limit) + 1e-100 else 0.0
 
 
 def _point(problem: CMDP, flow: Flow) -> _Point:

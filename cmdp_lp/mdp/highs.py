@@ -11,18 +11,34 @@ from cmdp_lp.errors import SolverError
 from cmdp_lp.mdp.kernels import Floats
 
 
-def load(cost: Floats, matrix: Any, lower: Floats, upper: Floats, **options: Any) -> Any:
-    """Return a silent HiGHS holding: minimise ``cost @ x`` for ``lower <= matrix @ x <= upper``, x >= 0."""
+def with_rows(lower: Floats, upper: Floats, **options: Any) -> Any:
+    """Return a silent HiGHS that has rows with these bounds, and no columns yet."""
     highs = highspy.Highs()
     for name, value in {"output_flag": False, "presolve": "off", **options}.items():
-        highs.setOptionValue(name, value)
-    nothing, columns = np.empty(0, np.int32), matrix.tocsc()
-    check(highs.addRows(len(lower), lower, upper, 0, nothing, nothing, np.empty(0)))
-    count = len(cost)
-    starts, rows = columns.indptr[:-1].astype(np.int32), columns.indices.astype(np.int32)
-    free = np.full(count, np.inf)
-    check(highs.addCols(count, cost, np.zeros(count), free, columns.nnz, starts, rows, columns.data))
+        check(highs.setOptionValue(name, value))
+    add_rows(highs, np.empty((len(lower), 0)), lower, upper)
     return highs
+
+
+def add_rows(highs: Any, rows: Floats, lower: Floats, upper: Floats) -> None:
+    """Require ``lower <= rows @ x <= upper``."""
+    check(highs.addRows(len(lower), lower, upper, *_compressed(rows)))
+
+
+def add_columns(highs: Any, columns: Any, cost: Floats) -> None:
+    """Add variables that are not negative. Each row of `columns`, dense or sparse, is one of them."""
+    count = len(cost)
+    check(highs.addCols(count, cost, np.zeros(count), np.full(count, np.inf), *_compressed(columns)))
+
+
+def _compressed(matrix: Any) -> tuple[int, Any, Any, Floats]:
+    if isinstance(matrix, np.ndarray):  # by hand, as SciPy takes longer than a small master does
+        major, minor = matrix.nonzero()
+        starts, values = major.searchsorted(np.arange(len(matrix))), matrix[major, minor]
+    else:
+        matrix = matrix.tocsr()
+        starts, minor, values = matrix.indptr[:-1], matrix.indices, matrix.data
+    return len(values), starts.astype(np.int32), minor.astype(np.int32), values
 
 
 def check(status: Any) -> None:

@@ -2,20 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from cmdp_lp.errors import SolverError
 from cmdp_lp.mdp import highs
-from cmdp_lp.mdp.kernels import Floats
+from cmdp_lp.mdp.kernels import Floats, Ints
 from cmdp_lp.mdp.model import Flow
 from cmdp_lp.mdp.problem import CMDP
 
+_TOLERANCE = 1e-10  # the least that HiGHS takes
 _OPTIONS = {
-    "primal_feasibility_tolerance": 1e-10,
-    "dual_feasibility_tolerance": 1e-10,
+    "primal_feasibility_tolerance": _TOLERANCE,
+    "dual_feasibility_tolerance": _TOLERANCE,
     "small_matrix_value": 1e-12,
     "simplex_scale_strategy": 0,  # rows are scaled here, so that the tolerances mean what they say
     "simplex_strategy": 4,  # primal: a new column leaves the last basis feasible
@@ -28,17 +29,22 @@ _FALLBACKS: tuple[dict[str, Any], ...] = (
     {"simplex_scale_strategy": 2, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-7},
 )
 _SMALLEST, _LARGEST = 1e-12, 1e14
+_WEIGHT = 100.0  # on the master's objective, to see gains below the dual tolerance
 _COST, _EXCESS, _EXTRAS = 0, 1, 2  # the variables that come before the policies' shares
 _STALE_AFTER = 20  # rounds without a share
 
 
 class Mix(NamedTuple):
-    """The master's answer: shares of policies, what they cost together, and the prices of the rows."""
+    """The master's answer: shares of policies, what they cost together, and the prices of the rows.
+
+    A policy helps only if its totals, at these prices, come to less than `to_beat`.
+    """
 
     flows: list[Flow]
     shares: Floats
     totals: Floats
     prices: Floats
+    to_beat: float
 
 
 class Master:
@@ -51,32 +57,29 @@ class Master:
 
     def __init__(self, problem: CMDP) -> None:
         self.problem = problem
-        self.feasible = False
-        self._flows: list[Flow] = []
-        self._totals: list[Floats] = []
-        self._last_used: list[int] = []
-        self._round = 0
-        self._excess = 0.0
         self._units = np.concatenate([np.ones(problem.goals), problem.scales])
         self._bounds = np.concatenate([np.zeros(problem.goals), problem.bounds])
         self._rows = np.zeros(1, dtype=np.int64)
+        self._flows: list[Flow] = []
+        self._totals = np.empty((0, len(self._units)))
+        self._last_used = np.empty(0, dtype=np.int64)
+        self._round = 0
+        self._allowed_excess: float | None = None  # None until the limits are met
         self._solver: Any = None
 
-    def add(self, flow: Flow, totals: Floats) -> None:
-        """Offer another policy."""
-        self._flows.append(flow)
-        self._totals.append(totals)
-        self._last_used.append(self._round)
+    def add(self, flows: Sequence[Flow], totals: Sequence[Floats]) -> None:
+        """Offer more policies."""
+        new = np.array(totals)
+        self._flows += flows
+        self._totals = np.concatenate([self._totals, new])
+        self._last_used = np.concatenate([self._last_used, [self._round] * len(new)])
         if self._solver is not None:
-            column = np.concatenate([[1.0], self._scaled(totals, self._rows)])
-            rows = column.nonzero()[0].astype(np.int32)
-            highs.check(self._solver.addCol(0.0, 0.0, np.inf, len(rows), rows, column[rows]))
+            self._add_columns(new)
 
     def minimise_cost(self, mix: Mix) -> None:
         """Turn from meeting the limits, as `mix` does, to the objective."""
-        self.feasible = True
-        self._excess = self.excess(mix.totals)
-        self._solver = None
+        self._allowed_excess = self.excess(mix.totals)
+        self._set_objective()
 
     def excess(self, totals: Floats) -> float:
         """Return the most by which `totals` exceed a limit, in that limit's unit."""
@@ -91,26 +94,35 @@ class Master:
             if not self._add_broken_rows(mix.totals) and not self._rescale(mix.totals):
                 return mix
 
-    def _scaled(self, totals: Floats, rows: Any) -> Floats:
-        scaled = totals[..., rows] / self._units[rows]
+    def _scaled(self, totals: Floats, rows: Ints) -> Floats:
+        scaled = totals[:, rows] / self._units[rows]
         return np.where(abs(scaled) > _SMALLEST, scaled.clip(-_LARGEST, _LARGEST), 0.0)
 
-    def _block(self, rows: Any) -> Floats:
+    def _extras(self, rows: Ints) -> Floats:
         goal = rows < self.problem.goals
-        return np.column_stack([-1.0 * goal, -1.0 * ~goal, self._scaled(np.array(self._totals), rows).T])
+        return -1.0 * np.array([goal, ~goal])
+
+    def _add_columns(self, totals: Floats) -> None:
+        columns = np.ones((len(totals), 1 + len(self._rows)))
+        columns[:, 1:] = self._scaled(totals, self._rows)
+        highs.add_columns(self._solver, columns, np.zeros(len(totals)))
 
     def _load(self, **options: Any) -> None:
-        mixing = np.concatenate([np.zeros(_EXTRAS), np.ones(len(self._flows))])
-        self._solver = highs.load(
-            np.eye(1, len(mixing), _COST if self.feasible else _EXCESS)[0],
-            sparse.csc_array(np.vstack([mixing, self._block(self._rows)])),
-            np.concatenate([[1.0], np.full(len(self._rows), -np.inf)]),
-            np.concatenate([[1.0], (self._bounds / self._units)[self._rows]]),
-            **_OPTIONS | options,
-        )
+        """Build the LP afresh. Its first row makes the shares add up to 1."""
+        upper = np.append(1.0, (self._bounds / self._units)[self._rows])
+        lower = np.append(1.0, np.full(len(self._rows), -np.inf))
+        self._solver = highs.with_rows(lower, upper, **_OPTIONS | options)
+        highs.add_columns(self._solver, np.insert(self._extras(self._rows), 0, 0.0, axis=1), np.zeros(_EXTRAS))
+        self._add_columns(self._totals)
         self._solver.changeColBounds(_COST, -np.inf, np.inf)
-        if self.feasible:
-            self._solver.changeColBounds(_EXCESS, self._excess, self._excess)
+        self._set_objective()
+
+    def _set_objective(self) -> None:
+        if self._allowed_excess is None:
+            self._solver.changeColCost(_EXCESS, _WEIGHT)
+        else:
+            self._solver.changeColBounds(_EXCESS, self._allowed_excess, self._allowed_excess)
+            self._solver.changeColCost(_COST, _WEIGHT)
 
     def _solve_known_rows(self) -> Mix:
         if self._solver is None:
@@ -122,56 +134,55 @@ class Master:
                 status = self._solver.modelStatusToString(self._solver.getModelStatus())
                 raise SolverError(f"HiGHS could not solve the master problem: {status}")
             self._load(**fallback)
-        answer = self._solver.getSolution()
+        answer, goals = self._solver.getSolution(), self.problem.goals
         shares = np.array(answer.col_value[_EXTRAS:])
-        used = np.flatnonzero(shares > 0).tolist()
+        (used,) = (shares > 0).nonzero()
         shares = shares[used] / shares[used].sum()
-        for column in used:
-            self._last_used[column] = self._round
-        totals = shares @ np.array([self._totals[column] for column in used])
-        return Mix([self._flows[column] for column in used], shares, totals, self._prices(answer))
+        self._last_used[used] = self._round
+        totals = shares @ self._totals[used]
 
-    def _prices(self, answer: Any) -> Floats:
-        goals = self.problem.goals
         prices = np.zeros(len(self._units))
-        prices[self._rows] = np.maximum(-np.array(answer.row_dual[1:]), 0.0)
-        prices /= self._units
-        if self.feasible:
-            return prices / prices[:goals].sum()
-        prices[:goals] = 0
-        return prices
+        prices[self._rows] = np.maximum(np.negative(answer.row_dual[1:]), 0.0) / self._units[self._rows]
+        if self._allowed_excess is None:
+            prices[:goals], scale = 0, _WEIGHT
+        else:
+            scale = prices[:goals].sum()
+        to_beat = (prices @ totals - 2 * _TOLERANCE - 1e-14 * (prices @ abs(totals))) / scale
+        return Mix([self._flows[column] for column in used.tolist()], shares, totals, prices / scale, to_beat)
 
     def _add_broken_rows(self, totals: Floats) -> bool:
-        goals = self.problem.goals
-        over = (totals - self._bounds) / self._units
-        known = over[self._rows]
-        over[:goals] -= known[self._rows < goals].max() if self.feasible else np.inf
-        over[goals:] -= known[self._rows >= goals].max(initial=0.0)
-        broken = np.flatnonzero(over > _SMALLEST)
+        goals, over = self.problem.goals, (totals - self._bounds) / self._units
+        known, is_goal = over[self._rows], self._rows < goals
+        over[:goals] -= np.inf if self._allowed_excess is None else known[is_goal].max()
+        over[goals:] -= known[~is_goal].max(initial=0.0)
+        (broken,) = (over > _SMALLEST).nonzero()
         if broken.size:
-            block = sparse.csr_array(self._block(broken))
-            lower, upper = np.full(broken.size, -np.inf), (self._bounds / self._units)[broken]
-            entries = block.nnz, block.indptr[:-1], block.indices, block.data
-            highs.check(self._solver.addRows(broken.size, lower, upper, *entries))
+            rows = np.concatenate([self._extras(broken), self._scaled(self._totals, broken)]).T
+            upper = self._bounds[broken] / self._units[broken]
+            highs.add_rows(self._solver, rows, np.full(broken.size, -np.inf), upper)
             self._rows = np.concatenate([self._rows, broken])
         return bool(broken.size)
 
     def _rescale(self, totals: Floats) -> bool:
         """Keep the objective near 1, so that a miss probability of 1e-12 is resolved as well as 0.1."""
-        goals = self.problem.goals
-        size = max(abs(totals[:goals].max()), _SMALLEST * max(abs(t[:goals]).max() for t in self._totals))
-        if not self.feasible or size == 0 or size > self._units[0] / 30:
+        goals, too_small = self.problem.goals, self._units[0] / 30
+        size = abs(totals[:goals].max())
+        if self._allowed_excess is None or size > too_small:
             return False
-        self._units[:goals] = size
-        self._solver = None
+        size = max(size, _SMALLEST * abs(self._totals[:, :goals]).max())
+        if not 0 < size <= too_small:
+            return False
+        self._units[:goals], self._solver = size, None
         return True
 
     def _drop_stale(self) -> None:
         if self._round % _STALE_AFTER or self._solver is None:
             return
-        stale = np.array(self._last_used) < self._round - _STALE_AFTER
-        stale &= np.array(self._solver.getSolution().col_dual[_EXTRAS:]) > 1e-9
-        gone = np.flatnonzero(stale)
+        stale = self._last_used < self._round - _STALE_AFTER
+        # Only those priced out, which cannot be in the basis. The newest have no reduced cost yet.
+        reduced = np.array(self._solver.getSolution().col_dual[_EXTRAS:])[: len(stale)]
+        stale[: len(reduced)] &= reduced > 1e-7
+        (gone,) = stale.nonzero()
         highs.check(self._solver.deleteCols(len(gone), (gone + _EXTRAS).astype(np.int32)))
-        for column in gone[::-1]:
-            del self._flows[column], self._totals[column], self._last_used[column]
+        self._flows = [flow for flow, dropped in zip(self._flows, stale, strict=True) if not dropped]
+        self._totals, self._last_used = self._totals[~stale], self._last_used[~stale]

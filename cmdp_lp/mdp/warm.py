@@ -24,9 +24,7 @@ def solve(problem: CMDP, stop: Stop) -> Proposal:
     start = dp.solve(problem, stop)
     layout = lp.layout(problem.mdp, lp.live_states(problem))
     rows = layout.rows(problem.matrix)
-    solver = highs.load(
-        rows[[0]].toarray()[0],
-        sparse.vstack([layout.balance, rows[1:]]),
+    solver = highs.with_rows(
         np.concatenate([layout.supply, np.full(len(problem.limits), -np.inf)]),
         np.concatenate([layout.supply, problem.bounds]),
         # Steepest-edge weights for a given basis cost more than all the pivots that remain.
@@ -34,6 +32,7 @@ def solve(problem: CMDP, stop: Stop) -> Proposal:
         time_limit=stop.seconds_left,
         **lp.HIGHS_OPTIONS,
     )
+    highs.add_columns(solver, sparse.vstack([layout.balance, rows[1:]]).T, rows[[0]].toarray()[0])
     basic = _basic_entries(problem, start, layout.states)
     columns = np.full(len(layout.index), _AT_LOWER)
     columns[layout.index.searchsorted(basic)] = _BASIC
