@@ -11,6 +11,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import cloudpickle
 import numpy as np
 
 from cmdp_lp.bench import solvers
@@ -102,9 +103,7 @@ def digest(*parts: object) -> str:
 
 
 def _pack(value: object, what: str) -> bytes:
-    # Plain pickle cannot send what was defined in a script or a notebook. Numba ships cloudpickle.
-    from numba import cloudpickle
-
+    # Plain pickle cannot send what was defined in a script or a notebook.
     try:
         return bytes(cloudpickle.dumps(value))
     except (pickle.PicklingError, TypeError, AttributeError) as error:

@@ -41,7 +41,7 @@ def peak_memory(pid: int) -> int | None:
     if peak := _field(f"/proc/{pid}/status", "VmHWM"):
         return _bytes(peak)
     try:
-        import psutil  # type: ignore[import-untyped]
+        import psutil
     except ImportError:
         return None
     with suppress(psutil.Error):

@@ -88,9 +88,9 @@ def _summarise(found: "cmdp_lp.Design", best: "cmdp_lp.Candidate", margins: "cmd
     ]
     if best.critical_reliability > 0:
         weakest = ", ".join(f"{one.link.src} -> {one.link.dst}" for one in margins.links[:3])
-        rows.append(
-            ("margin", f"stable until all links deliver {margins.margin:.1%} less; most sensitive: {weakest}")
-        )
+        margin = math.floor(margins.margin * 1000) / 10  # down, so that it still holds
+        rows.append(("margin", f"stable even if every link delivers {margin:g}% less"))
+        rows.append(("sensitive links", weakest))
     if found.ties:
         close = ", ".join(f"{duration(one.period)} with lag {duration(one.lag)}" for one in found.ties[:3])
         rows.append(

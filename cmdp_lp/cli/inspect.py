@@ -36,7 +36,7 @@ def inspect(
                 "delivery",
                 f"{network.pdr.min():.4g} to {network.pdr.max():.4g}, mean {network.pdr.mean():.4g}",
             ),
-            ("energy", f"{network.energy.min():g} to {network.energy.max():g} an attempt"),
+            ("energy", f"{terminal.span(network.energy.min(), network.energy.max())} an attempt"),
             (
                 "skipped",
                 ", ".join(f"{why}: {count:,}" for why, count in network.skipped.items()) or "nothing",

@@ -35,7 +35,7 @@ def tradeoff(
         )
     elif least.best is not None:
         terminal.say(
-            f"{least.energy_per_second:.4g} of energy a second comes within {within:g}% of the best cost",
+            f"An energy of {least.energy_per_second:.4g} a second comes within {within:g}% of the best cost",
             "bold",
         )
         timing = f"{terminal.duration(least.best.period)}, with lag {terminal.duration(least.best.lag)}"

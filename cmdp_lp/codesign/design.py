@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import platform
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cache, cached_property
+from importlib import metadata
 
+import cmdp_lp
 import lqg
 from cmdp_lp.codesign import ranking
 from cmdp_lp.codesign.study import Study
@@ -18,6 +21,12 @@ from cmdp_lp.forwarding.crosscheck import AGREEMENT, Checks, cross_check
 from cmdp_lp.forwarding.network import ByNode, Link
 from cmdp_lp.forwarding.policy import Policy
 from cmdp_lp.forwarding.problem import ForwardingProblem
+
+
+@cache
+def _versions() -> dict[str, str]:
+    solvers = {name: metadata.version(name) for name in ("cvxpy", "highspy", "numba", "numpy", "scipy")}
+    return {"cmdp-lp": cmdp_lp.__version__, "python": platform.python_version(), **solvers}
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +49,8 @@ class Design:
         The evidence that the policy is optimal.
     prices, node_energy, link_use
         As in `Solution`, for one packet.
+    versions
+        Of Python and the packages that computed it.
     """
 
     study: Study = field(repr=False)
@@ -53,6 +64,7 @@ class Design:
     prices: Mapping[str, float] = field(default_factory=dict, repr=False)
     node_energy: ByNode[float] = field(default_factory=ByNode, repr=False)
     link_use: Mapping[Link, float] = field(default_factory=dict, repr=False)
+    versions: Mapping[str, str] = field(default_factory=lambda: dict(_versions()), repr=False)
 
     @cached_property
     def problem(self) -> ForwardingProblem:

@@ -1,15 +1,11 @@
 """A design as one JSON document that needs no other file."""
 
 import math
-import platform
-from collections.abc import Mapping
-from dataclasses import asdict, dataclass, field
-from importlib import metadata
+from dataclasses import asdict
 from typing import Annotated, Any, Literal
 
 from pydantic import Field
 
-import cmdp_lp
 import lqg
 from cmdp_lp.codesign.design import Design
 from cmdp_lp.codesign.sweep import Candidate
@@ -25,18 +21,10 @@ from cmdp_lp.forwarding.policy import ROUNDING, Policy
 
 FORMAT = "cmdp-lp design"
 VERSION = 1
-_PACKAGES = ("cvxpy", "highspy", "numba", "numpy", "scipy")
 _COSTS = ("cost", "cost_lower", "cost_upper")
 
 _Seconds = Annotated[float, Field(gt=0)]
 _Probability = Annotated[float, Field(ge=-ROUNDING, le=1 + ROUNDING)]
-
-
-@dataclass(frozen=True, eq=False)
-class SavedDesign(Design):
-    """A design from a file. `versions` names the packages that computed it, whatever is installed now."""
-
-    versions: Mapping[str, str] = field(default_factory=dict, repr=False)
 
 
 class _Candidate(Section):
@@ -110,7 +98,7 @@ def write_design(design: Design, path: FilePath) -> None:
     document = {
         "format": FORMAT,
         "version": VERSION,
-        "versions": design.versions if isinstance(design, SavedDesign) else _installed(),
+        "versions": design.versions,
         "best": design.best and asdict(design.best),
         "checks": design.checks and asdict(design.checks),
         "warnings": design.warnings,
@@ -127,11 +115,6 @@ def write_design(design: Design, path: FilePath) -> None:
         "study": study_to_dict(design.study),
     }
     write_text(path, to_json(document))
-
-
-def _installed() -> dict[str, str]:
-    ours = {"cmdp-lp": cmdp_lp.__version__, "python": platform.python_version()}
-    return ours | {name: metadata.version(name) for name in _PACKAGES}
 
 
 def read_design(path: FilePath) -> Design:
@@ -164,7 +147,7 @@ def read_design(path: FilePath) -> Design:
             raise InputError(f"{name}: 'best' and {key!r} must both be given, or both be null")
     for node in stored.node_energy:
         study.network.index(node, f"{name}, node_energy")
-    design = SavedDesign(
+    design = Design(
         study,
         None if stored.best is None else listed(stored.best, f"{name}, best"),
         tuple(candidates),

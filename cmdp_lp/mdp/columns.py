@@ -72,7 +72,8 @@ def _by_dp(problem: CMDP, stop: Stop) -> Proposal:
 
 def _price(master: Master, mix: Mix, best: Certificate) -> tuple[Certificate, bool]:
     """Offer the master new policies. Return the best certificate, and whether any policy can help."""
-    problem, flows, columns = master.problem, [], []
+    problem, columns = master.problem, []
+    flows: list[Flow] = []
     for step in (*_STEPS, 1.0):
         if step == 1 and flows:
             break

@@ -112,7 +112,9 @@ class Master:
         upper = np.append(1.0, (self._bounds / self._units)[self._rows])
         lower = np.append(1.0, np.full(len(self._rows), -np.inf))
         self._solver = highs.with_rows(lower, upper, **_OPTIONS | options)
-        highs.add_columns(self._solver, np.insert(self._extras(self._rows), 0, 0.0, axis=1), np.zeros(_EXTRAS))
+        highs.add_columns(
+            self._solver, np.insert(self._extras(self._rows), 0, 0.0, axis=1), np.zeros(_EXTRAS)
+        )
         self._add_columns(self._totals)
         self._solver.changeColBounds(_COST, -np.inf, np.inf)
         self._set_objective()

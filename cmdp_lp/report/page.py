@@ -3,17 +3,14 @@
 from __future__ import annotations
 
 import math
-import platform
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import partial
-from importlib import metadata
 from typing import Any
 
 import jinja2
 import numpy as np
 from markupsafe import Markup
 
-import cmdp_lp
 from cmdp_lp.codesign.design import Design
 from cmdp_lp.errors import InputError
 from cmdp_lp.report import analysis, margins, nodes, search, style, svg, topology, tradeoffs, words
@@ -52,7 +49,7 @@ def html(design: Design) -> str:
         "matrices": {
             name.replace("_", " "): np.asarray(matrix).tolist() for name, matrix in matrices.items()
         },
-        "versions": _versions(design),
+        "versions": design.versions,
         "figures": _figures(design),
     }
     if design.best is not None:
@@ -113,10 +110,3 @@ def _figures(design: Design) -> dict[str, Markup]:
         "margin": figure(margins.plot_margin, "Reliability as the links degrade", _HALF),
         "sensitivity": figure(margins.plot_sensitivity, "The links that matter most", _HALF),
     }
-
-
-def _versions(design: Design) -> Mapping[str, str]:
-    """Return the versions that computed the design: those in its file, or else those that run now."""
-    solvers = {name: metadata.version(name) for name in ("cvxpy", "highspy", "numba", "numpy", "scipy")}
-    running = {"cmdp-lp": cmdp_lp.__version__, "python": platform.python_version(), **solvers}
-    return getattr(design, "versions", running)
