@@ -173,7 +173,7 @@ def _error_bounds(filtering: Filtering) -> tuple[float, float]:
             seen = corrected @ row
             if (spread := row @ seen + variance) > 0:
                 corrected = corrected - np.outer(seen, seen / spread)
-        priors *= 1 - arrives
+        priors = (1 - arrives) * priors
         priors[1] += arrives * corrected
         totals += inner(penalty, priors)
         priors = symmetric(transition @ priors @ transition.T) + filtering.noise

@@ -234,12 +234,13 @@ class Loop:
         from lqg.bracket import Chain
 
         over, noise = self._design.over_period[0], self.plant.measurement_noise
-        chain = Chain(over.transition, over.noise, self.plant.C, noise, self._design.penalty[0], reliability)
         # On average a sample brings the information of one that always arrives but is noisier.
         low, high = self._prior(1.0, noise / reliability), self._prior(reliability, noise)
+        penalty = self._design.penalty[0]
+        chain = Chain(over.transition, over.noise, self.plant.C, noise, penalty, reliability, low, high)
         lower, upper = bounds.lower, bounds.upper
         width = rtol * lower * (self.period if criterion == "per-second" else 1.0)
-        for ends in chain.refine(low, high, width, budget):
+        for ends in chain.refine(width, budget):
             least, most = map(float, self._design.rate(np.array(ends), criterion))
             if not (least <= min(upper, most) * (1 + 1e-6) and lower <= most * (1 + 1e-6)):
                 raise NumericalError(f"the bounds on the expected cost crossed at [{least}, {most}]")

@@ -9,7 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from lqg.matrices import Array, congruent, is_definite, solve, symmetric
+from lqg.matrices import Array, congruent, diagonal, is_definite, solve, symmetric
 
 #: Up to this order, the equation is solved as one dense system in n² unknowns.
 DENSE_ORDER = 10
@@ -27,7 +27,14 @@ def discounted_sum(transition: Array, reliability: Array, source: Array) -> Arra
     """Solve P = (1 − ρ) Φ P Φᵀ + source."""
     nothing = np.zeros((*transition.shape[:-1], 1))
     scaled = np.sqrt(1 - reliability)[:, None, None] * transition
-    return settle(scaled, nothing.mT, nothing, np.ones_like(reliability), source)
+    P = settle(scaled, nothing.mT, nothing, np.ones_like(reliability), source)
+    # Elimination can lose the states that are in small units. Doubling is slower, but blind to units.
+    size = np.sqrt(np.abs(diagonal(P)))
+    accurate = np.abs(congruent(scaled, P) + source - P) <= 1e-12 * size[:, None] * size[..., None]
+    for index in np.flatnonzero(~accurate.all(axis=(1, 2))):
+        if plain := _plain_solver(scaled[index], negligible=1e-60):
+            P[index] = symmetric(plain(source[index]))
+    return P
 
 
 def _dense(lost: Array, arrived: Array, reliability: Array, source: Array) -> Array:
@@ -81,10 +88,10 @@ def _structured(transition: Array, C: Array, gain: Array, reliability: float, so
     return P if np.abs(residual(P)).max() <= 1e-9 * np.abs(P).max() else failed
 
 
-def _plain_solver(transition: Array) -> Callable[[Array], Array] | None:
+def _plain_solver(transition: Array, negligible: float = 1e-12) -> Callable[[Array], Array] | None:
     """Return a function that solves P = Φ P Φᵀ + source by doubling, or None if Φ is not stable."""
     powers = [transition]
-    while not (size := np.abs(powers[-1]).max()) < 1e-12:
+    while not (size := np.abs(powers[-1]).max()) < negligible:
         if len(powers) > 50 or not size < 1e100:
             return None
         powers.append(powers[-1] @ powers[-1])

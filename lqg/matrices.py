@@ -81,6 +81,19 @@ def square_root(covariance: Array) -> Array:
     return (vectors * np.sqrt(values.clip(min=0))).T * scale
 
 
+def whitening(covariance: Array) -> tuple[Array, Array]:
+    """Return an upper triangular T and its inverse, where T Tᵀ is the covariance.
+
+    A direction that is lost in rounding is given the size of the rounding.
+    """
+    scale = np.sqrt(np.abs(diagonal(covariance)))[..., None]
+    scale[scale == 0] = 1.0
+    values, vectors = np.linalg.eigh(covariance / scale / scale.mT)
+    root = vectors * np.sqrt(np.abs(values) + 1e-15)[..., None, :]
+    triangle = np.linalg.qr(root.mT[..., ::-1]).R.mT[..., ::-1, ::-1]
+    return scale * triangle, np.linalg.inv(triangle) / scale.mT
+
+
 def frozen(matrix: Array) -> Array:
     """Return a read-only copy."""
     copy = np.array(matrix, dtype=float, order="C")

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
+from scipy import linalg, sparse
 
 from lqg.matrices import Array, Mask, unit_diagonal, unit_rows
 
@@ -67,6 +67,28 @@ def observable_rows(space: Subspace, C: Array) -> Array:
 
 def hidden_mode(A: Array, C: Array, *, marginal_only: bool = False) -> str | None:
     """Name a mode that neither decays nor shows in C x, if there is one."""
+    # Poor units can make a link look like rounding, so the mode must be hidden in even units as well.
+    mode = _hidden_as_given(A, C, marginal_only)
+    if mode is None:
+        return None
+    units = _even_units(A, C)
+    return _hidden_as_given(A * units / units[:, None], C * units, marginal_only) and mode
+
+
+def _even_units(A: Array, C: Array) -> Array:
+    """Return units, powers of two, that bring the entries of A, and of each row of C, closest in size."""
+    states, sizes = len(A), np.abs(np.vstack([A, C]))
+    beside = np.broadcast_to(sizes.max(axis=1, keepdims=True), sizes.shape).copy()
+    beside[:states] = np.minimum(beside[:states], sizes[:states].max(axis=0))
+    rows, columns = np.nonzero(sizes > 1e-14 * beside)
+    # Least squares on the logarithms, for a unit for each state and each output, and one for time.
+    unknowns = sparse.eye_array(len(sizes) + 1, format="csr")
+    fit = unknowns[rows] - unknowns[columns] + unknowns[np.full(len(rows), len(sizes))]
+    logs = np.linalg.lstsq((fit.T @ fit).toarray(), fit.T @ np.log2(sizes[rows, columns]), rcond=1e-10)[0]
+    return np.exp2(logs[:states].round().clip(-100, 100))
+
+
+def _hidden_as_given(A: Array, C: Array, marginal_only: bool) -> str | None:
     # The wide edge keeps together the cluster into which rounding splits a repeated eigenvalue.
     slow = modes_beyond(A, -1e-4)
     if not slow.dynamics.size:

@@ -12,7 +12,18 @@ from typing import Self
 import numpy as np
 
 from lqg.lyapunov import settle
-from lqg.matrices import Array, Indices, Mask, congruent, diagonal, inflate, solve, symmetric, transpose
+from lqg.matrices import (
+    Array,
+    Indices,
+    Mask,
+    congruent,
+    diagonal,
+    inflate,
+    solve,
+    symmetric,
+    transpose,
+    whitening,
+)
 
 _MAX_STEPS = 400
 
@@ -38,6 +49,11 @@ class Riccati:
 
     def __getitem__(self, index: Indices | Mask) -> Self:
         return type(self)(*(field[index] for field in vars(self).values()))
+
+    def in_basis(self, basis: Array, inverse: Array) -> Self:
+        """Return the equations for the state z, where x = basis · z."""
+        transition, process = inverse @ self.transition @ basis, symmetric(congruent(inverse, self.process))
+        return type(self)(transition, self.C @ basis, process, self.measurement, inverse @ self.cross)
 
     def gain(self, P: Array) -> Array:
         """Return the gain G that makes the next covariance least."""
@@ -67,7 +83,10 @@ def first_gain(equation: Riccati) -> Array:
 
     It comes from the doubling algorithm on a nearby equation, with both noises made definite.
     """
-    process = equation.process + inflate(equation.process, 1e-6)
+    sizes = diagonal(equation.process)
+    # A growing mode with next to no noise would take the doubling beyond the precision at hand.
+    quiet = np.where(sizes == 0, sizes.max(axis=-1, keepdims=True), 0.0)[..., None] * np.eye(sizes.shape[-1])
+    process = equation.process + inflate(equation.process + quiet, 1e-6)
     measurement = equation.measurement + inflate(congruent(equation.C, process), 1e-4)
     states = process.shape[-1]
     power, P = transpose(equation.transition), process.copy()
@@ -110,24 +129,37 @@ def descend(equation: Riccati, gain: Array, target: Array) -> tuple[Array, Array
     return np.where(np.isnan(P[:, 0, 0]), np.nan, reached), P
 
 
-def stabilising_solution(equation: Riccati, gain: Array, reliability: Array) -> Array:
+def stabilising_solution(equation: Riccati, gain: Array, reliability: Array, retries: int = 3) -> Array:
     """Solve the equation, given a gain that stabilises when nothing is lost.
+
+    A covariance that is long and thin across the axes loses its digits. Where that stops the solver,
+    it starts again in coordinates that make the last covariance it found round.
+    """
+    reached, P = descend(equation, gain, reliability)
+    solution = _newton(equation, P, reliability, np.flatnonzero(reached == reliability))
+    again = np.flatnonzero(np.isnan(solution[:, 0, 0]) & np.isfinite(P).all(axis=(1, 2)))
+    if retries and again.size:
+        basis, inverse = whitening(P[again] + inflate(P[again], 1e-12))
+        rounder = equation[again].in_basis(basis, inverse)
+        found = stabilising_solution(rounder, inverse @ gain[again], reliability[again], retries - 1)
+        solution[again] = symmetric(congruent(basis, found))
+    return solution
+
+
+def _newton(equation: Riccati, P: Array, reliability: Array, active: Indices) -> Array:
+    """Solve the `active` equations from the covariance of a stabilising gain.
 
     Each Newton step fixes the gain and solves a linear equation that also proves the gain
     stabilising. So every iterate lies above the solution, and they fall to it quadratically.
     """
-    reached, P = descend(equation, gain, reliability)
     solution = np.full_like(P, np.nan)
-    active = np.flatnonzero(reached == reliability)
     equation, P, rises = equation[active], P[active], np.zeros(len(P), dtype=int)
     for _ in range(_MAX_STEPS):
         if not active.size:
             break
         step = equation.newton_step(P, reliability[active])
         P = P + step
-        size = np.abs(diagonal(P))
-        size += 1e-8 * size.sum(axis=1, keepdims=True) + 1e-200
-        change = (np.abs(diagonal(step)) / size).max(axis=1)
+        change = _relative_change(equation, P, step)
         # Only rounding can make an iterate rise. If it keeps doing so, further steps gain nothing.
         rises[active] += diagonal(step).sum(axis=1) >= 0
         done = change <= np.where(rises[active] > 1, 1e-6, 1e-8)
@@ -135,6 +167,19 @@ def stabilising_solution(equation: Riccati, gain: Array, reliability: Array) -> 
         going = ~done & np.isfinite(change) & (rises[active] < 5)
         active, equation, P = active[going], equation[going], P[going]
     return solution
+
+
+def _relative_change(equation: Riccati, P: Array, step: Array) -> Array:
+    """Measure a step against the variance of each state and of each output.
+
+    A variance that is tiny beside the others may be only rounding, or may be in small units. The outputs
+    tell which: a step that they do not see leaves the gain as it is, and so is the last.
+    """
+    size, moved = np.abs(diagonal(P)), np.abs(diagonal(step))
+    of_states = moved / (size + 1e-8 * size.sum(axis=1, keepdims=True) + 1e-200)
+    seen, shown = (np.einsum("kij,kj->ki", np.abs(equation.C), np.sqrt(part)) ** 2 for part in (size, moved))
+    of_outputs = shown / (seen + diagonal(equation.measurement) + 1e-200)
+    return np.maximum(of_states.max(axis=1), of_outputs.max(axis=1))
 
 
 def correct(P: Array, C: Array, measurement_noise: Array) -> tuple[Array, Array]:

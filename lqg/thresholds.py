@@ -22,7 +22,7 @@ def thresholds(plant: Plant, period: Array, transition: Array) -> tuple[Array, A
     if len(C) == len(rates):
         return necessary, necessary.copy()
     with_one_output = -np.expm1(-2 * period * rates.sum())
-    if len(C) == 1:
+    if len(C) <= 1:
         return necessary, with_one_output
     # Between those two cases there is no formula. The noises do not matter, so take easy ones.
     equation = Riccati.of_filter(growing.restrict(transition), C, np.eye(len(rates)), np.eye(len(C)))
