@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.network import Network, Node
 from cmdp_lp.forwarding.quantities import Quantities
-from cmdp_lp.forwarding.validation import check_number, check_positive, check_whole
+from cmdp_lp.forwarding.validation import check_number, check_positive, check_whole, complement
 from cmdp_lp.limits import SLOTS, TIMED_PAIRS
 from cmdp_lp.mdp.costs import Cost, Limit
 
@@ -273,7 +273,9 @@ class DeliverBy(Constraint):
         return f"deliver_by[{self.slots}]"
 
     def limits(self, packet: Quantities) -> Iterator[Limit]:
-        yield packet.deliveries(np.arange(packet.deadline) < self.slots) >= self.probability
+        # Stated on the late packets, so that a probability near 1 keeps its digits.
+        late = packet.miss_probability + packet.deliveries(np.arange(packet.deadline) >= self.slots)
+        yield late <= complement(self.probability)
 
 
 @dataclass(frozen=True)

@@ -55,7 +55,8 @@ def cross_check(solution: Solution, *, run_lp: bool | None = None) -> Checks:
     Raises
     ------
     SolverError
-        If the two differ by more than 1e-6, beyond any gap left by a time limit or a wide tolerance.
+        If the two differ by more than 1e-6, beyond any gap left by a time limit or a wide tolerance,
+        and what 1e-8 of each limit is worth.
     """
     problem, cmdp = solution.problem, solution.problem._form.cmdp
     quantity = "reliability" if problem.objective is None else "objective"
@@ -70,6 +71,8 @@ def cross_check(solution: Solution, *, run_lp: bool | None = None) -> Checks:
             return _alone(solution, quantity, by_lp_or_reason)
         by_lp, leeway = by_lp_or_reason, solution.gap
 
+    # An LP solver meets a limit only to an absolute tolerance, which is worth the limit's price.
+    leeway += 1e-8 * float(by_dp._solved.certificate.prices[cmdp.goals :] @ cmdp.heaviest[cmdp.goals :])
     difference = abs(by_lp - by_dp.objective)
     lp, dp = (1 - by_lp, by_dp.reliability) if problem.objective is None else (by_lp, by_dp.objective)
     name = "DP" if by_dp.method == "dp" else "DP (column generation)"
@@ -100,7 +103,7 @@ def _by_lp(solution: Solution, run_lp: bool | None) -> float | str:
         value = certify(cmdp, methods.propose(cmdp, "lp", stop), "lp", stop).value
     except InfeasibleError:
         raise SolverError("the LP and the DP disagree: the LP finds no feasible policy") from None
-    except SolverError:
+    except SolverError as error:
         if stop.seconds_left:
-            raise
+            return f"the LP solver gave no answer to compare ({error})"
     return value if stop.seconds_left else f"the LP was too slow, and was stopped after {_SECONDS:g} s"

@@ -14,12 +14,14 @@ import numpy as np
 from scipy import sparse
 
 from cmdp_lp.errors import AccuracyWarning, Conflict, InfeasibleError, InputError, SolverError
+from cmdp_lp.forwarding.formulation import Stated
 from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.forwarding.solution import Solution
-from cmdp_lp.mdp import methods
+from cmdp_lp.mdp import lp, methods
 from cmdp_lp.mdp.conflicts import irreducible
 from cmdp_lp.mdp.convex import Answer, Occupation
 from cmdp_lp.mdp.costs import Cost
+from cmdp_lp.mdp.kernels import Floats
 
 
 class Expressions(Mapping[Hashable, Any]):
@@ -116,12 +118,7 @@ class Model:
         """
         form, options = self.problem._form, solver_options or {}
         cost, sign = self._cost(objective)
-        own = {
-            stated.label: self._occupation.totals([limit.cost for limit in stated.limits])
-            <= np.array([limit.bound for limit in stated.limits])
-            for stated in form.stated
-            if stated.limits
-        }
+        own, scales = self._own_constraints()
         extra = _named(constraints, own)
         try:
             solved, duals = self._least_energy(cost, own | extra, solver, options)
@@ -132,14 +129,26 @@ class Model:
             warnings.warn(message, AccuracyWarning, stacklevel=2)
         figures = form.figures(solved.flow)
         own_prices = np.concatenate([np.empty(0), *map(np.ravel, duals[: len(own)])]).clip(0.0)
-        prices = form.by_limit(own_prices * form.units(figures.reliability))
+        prices = form.by_limit(own_prices / scales * form.units(figures.reliability))
         for name, dual in zip(extra, duals[len(own) :], strict=True):
             if not isinstance(dual, list | None):
                 for where, price in np.ndenumerate(np.squeeze(dual)):
                     prices[name + (str(list(where)) if where else "")] = float(price)
         return Solution(
-            *figures, sign * solved.value, solved.gap, "lp", solved.status, prices, self.problem, solved
+            *figures, sign * solved.value, solved.gap, "lp", solved.status, self.problem, solved, prices
         )
+
+    def _own_constraints(self) -> tuple[dict[str, Any], Floats]:
+        """Return the problem's constraints by label, and what each of their limits was divided by."""
+        form, own, start = self.problem._form, {}, 0
+        scales = lp.units(form.cmdp)[form.cmdp.goals :]
+        for stated in form.stated:
+            if stated.limits:
+                scaled = list(zip(stated.limits, scales[start:].tolist(), strict=False))
+                totals = self._occupation.totals([limit.cost / scale for limit, scale in scaled])
+                own[stated.label] = totals <= np.array([limit.bound / scale for limit, scale in scaled])
+                start += len(scaled)
+        return own, scales
 
     def _link_use(self, link: Any) -> Cost:
         if not isinstance(link, tuple) or len(link) != 2:
@@ -190,19 +199,14 @@ class Model:
         clash = irreducible(
             list(constraints), lambda names: occupation.feasible([constraints[n] for n in names], solver)
         )
-        units = {stated.label: stated.constraint.unit for stated in form.stated}
+        own = {stated.label: stated for stated in form.stated}
         conflicts = []
         for name in clash:
-            constraint, give = constraints[name], None
-            if isinstance(constraint, cp.constraints.Inequality | cp.constraints.Equality):
-                excess = (
-                    constraint.expr
-                    if isinstance(constraint, cp.constraints.Inequality)
-                    else cp.abs(constraint.expr)
-                )
+            excess, give = self._excess(constraints[name], own.get(name)), None
+            if excess is not None:
                 others = [constraints[other] for other in clash if other != name]
                 occupation.run(cp.Problem(cp.Minimize(cp.max(excess)), others), solver, {})
-                unit = units[name](float(self.reliability.value)) if name in units else 1.0
+                unit = own[name].constraint.unit(float(self.reliability.value)) if name in own else 1.0
                 give = float(np.max(excess.value)) / unit if unit else None
             conflicts.append(Conflict(name, give))
         if not conflicts or any(conflict.give is not None and conflict.give <= 0 for conflict in conflicts):
@@ -210,6 +214,15 @@ class Model:
                 "the solver found no optimum, yet the constraints can be met; is the objective unbounded?"
             )
         return InfeasibleError(conflicts)
+
+    def _excess(self, constraint: Any, own: Stated | None) -> Any:
+        """Return by how much a constraint is exceeded, in its own unit; None for a bare cone."""
+        if own is not None:
+            bounds = np.array([limit.bound for limit in own.limits])
+            return self._occupation.totals([limit.cost for limit in own.limits]) - bounds
+        if isinstance(constraint, cp.constraints.Equality):
+            return cp.abs(constraint.expr)
+        return constraint.expr if isinstance(constraint, cp.constraints.Inequality) else None
 
 
 def _named(constraints: Any, taken: Mapping[str, Any]) -> dict[str, Any]:
@@ -226,10 +239,12 @@ def _named(constraints: Any, taken: Mapping[str, Any]) -> dict[str, Any]:
                 "named constraints go to ForwardingProblem"
             )
         _check_convex(constraint, name)
-    return dict(constraints)
+    return {name: one.expr >= 0 if isinstance(one, cp.NonNeg) else one for name, one in constraints.items()}
 
 
 def _check_convex(term: Any, name: str) -> None:
+    if any(parameter.value is None for parameter in term.parameters()):
+        raise InputError(f"{name}: it has a parameter without a value")
     if not term.is_dcp():
         raise InputError(f"{name}: it is not convex by CVXPY's rules (DCP), so it cannot be solved")
     if any(variable.attributes["boolean"] or variable.attributes["integer"] for variable in term.variables()):

@@ -111,10 +111,7 @@ class ForwardingProblem:
         except InfeasibleError:
             raise self._form.conflict() from None
         figures = self._form.figures(solved.flow)
-        prices = self._form.by_limit(solved.prices * self._form.units(figures.reliability))
-        return Solution(
-            *figures, solved.value, solved.gap, solved.method, solved.status, prices, self, solved
-        )
+        return Solution(*figures, solved.value, solved.gap, solved.method, solved.status, self, solved)
 
     def verify(
         self, policy: Any, *, tolerance: float = 1e-6, exact: bool = False

@@ -31,9 +31,6 @@ class Solution:
         Proven: no policy within the constraints beats `objective` by more than this.
     status
         "optimal", or why the gap is wider than was asked for: "time limit" or "inaccurate".
-    prices
-        By name, what each constraint gains for each unit by which it is relaxed: reliability, or the
-        other objective's unit. A slack constraint has the price 0.
     """
 
     reliability: float
@@ -43,9 +40,20 @@ class Solution:
     gap: float
     method: str
     status: str
-    prices: dict[str, float] = field(repr=False)
     problem: ForwardingProblem = field(repr=False)
     _solved: mdp.Solution = field(repr=False)
+    _prices: dict[str, float] | None = field(default=None, repr=False)
+
+    @cached_property
+    def prices(self) -> dict[str, float]:
+        """By name, what each constraint gains for each unit by which it is relaxed; 0 if it is slack.
+
+        The gain is in reliability, or in the unit of the problem's other objective.
+        """
+        if self._prices is not None:
+            return self._prices
+        form = self.problem._form
+        return form.by_limit(self._solved.prices * form.units(self.reliability))
 
     @cached_property
     def policy(self) -> Policy:

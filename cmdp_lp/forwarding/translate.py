@@ -170,8 +170,8 @@ def with_retries(flow: Flow, solution: Solution, actions: Actions) -> Flow:
     unreached = np.ones(table.shape, dtype=bool)
     unreached[slots, mdp.moves.state[pairs]] = False
     spare = unreached.nonzero()[0] * mdp.pairs + table[unreached]
-    shaky = dataclasses.replace(
-        mdp, moves=mdp.moves._replace(stay=np.where(mdp.moves.stay, mdp.moves.stay, 1.0))
-    )
+    perfect = 0.5 * (mdp.moves.stay == 0)
+    moves = mdp.moves._replace(stay=mdp.moves.stay + perfect, move=mdp.moves.move - perfect)
+    shaky = dataclasses.replace(mdp, moves=moves)
     odds = np.concatenate([mdp.probabilities(flow), np.ones(len(spare))])
     return shaky.evaluate(np.concatenate([flow.index, spare]), odds)

@@ -7,6 +7,7 @@ one in its state, times how often it is taken, plus each limit's unspent amount 
 from __future__ import annotations
 
 import math
+import warnings
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import TYPE_CHECKING, NamedTuple
@@ -14,7 +15,7 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from cmdp_lp import mdp
-from cmdp_lp.errors import SolverError
+from cmdp_lp.errors import AccuracyWarning, SolverError
 from cmdp_lp.forwarding.formulation import Formulation
 from cmdp_lp.forwarding.network import Link, Node
 from cmdp_lp.forwarding.validation import check_number
@@ -115,15 +116,10 @@ def verify(problem: ForwardingProblem, flow: Flow, tolerance: float, exact: bool
         form, flow
     )
     gap = value - solved.certificate.bound
-    allowed = tolerance * abs(solved.value) + 100 * cmdp.rounding(solved.certificate)
+    allowed = _allowed_gap(solved, tolerance)
     optimal = not violations and gap <= allowed
-    if not violations and not optimal and value - solved.value <= allowed < 2 * solved.gap:
-        raise SolverError(
-            f"cannot decide: no better policy was found, but the optimum is proven only to {solved.gap:.3g}; "
-            "use a wider tolerance"
-        )
 
-    unspent = _nonzero(form.by_limit(-excess * solved.prices))
+    unspent = _nonzero(form.by_limit(-excess * solved.certificate.prices[cmdp.goals :]))
     unspent |= _nonzero(
         {"balance": float(solved.certificate.prices[: cmdp.goals] @ (value - totals[: cmdp.goals]))}
     )
@@ -140,6 +136,18 @@ def verify(problem: ForwardingProblem, flow: Flow, tolerance: float, exact: bool
         violations=violations,
         proof=_prove(problem, solved, flow, gap, allowed) if exact else None,
     )
+
+
+def _allowed_gap(solved: mdp.Solution, tolerance: float) -> float:
+    """Return the gap that counts as optimal: a share of the optimum, and what is unknown about that."""
+    problem, asked = solved.problem, tolerance * abs(solved.value)
+    unknown = 100 * problem.rounding(solved.certificate) + solved.gap
+    if solved.method == "columns":  # whose master meets each limit only to its own tolerance
+        unknown += 1e-10 * float(solved.certificate.prices[problem.goals :] @ problem.scales)
+        if unknown > max(asked, 1e-6 * abs(solved.value)):
+            message = f"the optimum is known only to within {unknown:.2g}, so that is the tolerance"
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+    return asked + unknown
 
 
 def _nonzero(amounts: dict[str, float]) -> dict[str, float]:

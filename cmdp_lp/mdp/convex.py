@@ -22,7 +22,7 @@ from cmdp_lp.mdp.model import Flow
 from cmdp_lp.mdp.problem import CMDP, stack
 from cmdp_lp.mdp.solution import Solution
 
-#: A constraint counts as met, and a gap as closed, within this share of the numbers in it (1 at least).
+#: A constraint counts as met within this share of its sides (1 at least), and a gap within this of the cost.
 ACCURACY = 1e-6
 _TRACE = 1e-8
 
@@ -73,8 +73,12 @@ class Occupation:
         lagrangian = CMDP(mdp, priced, tie_break=self.problem.tie_break)
         certificate = lagrangian.certificate(np.ones(1))
 
-        # An interior-point solver leaves a trace of mass on every action, which would bloat the tables.
         raw, solvers_value = np.array(self.x.value, dtype=float), program.objective.value
+        self._adopt(0 * raw)
+        with np.errstate(all="ignore"):
+            # What doing nothing costs gives the objective a scale, even where its optimum is near 0.
+            size = abs(float(np.nan_to_num(np.sum(cost.value), posinf=0.0, neginf=0.0)))
+        # An interior-point solver leaves a trace of mass on every action, which would bloat the tables.
         chances = mdp.probabilities(Flow(self.layout.index, raw.clip(0.0), np.empty(0)))
         flow = self._adopt(np.where((raw > _TRACE) | (chances > 0.01), raw, 0.0))
         if _broken(constraints, 10 * _TRACE) or not program.objective.value <= solvers_value + 10 * _TRACE:
@@ -85,7 +89,7 @@ class Occupation:
         gap = max(value - certificate.bound, 0.0) + lagrangian.rounding(certificate)
         if not np.isfinite(gap):
             raise SolverError(f"the objective of the solver's policy is {value}")
-        status = "optimal" if gap <= ACCURACY * max(1.0, abs(value)) else "inaccurate"
+        status = "optimal" if gap <= ACCURACY * max(size, abs(value)) else "inaccurate"
         by_id = {constraint.id: constraint for constraint in conic.constraints}
         duals = [by_id[inverse.cons_id_map[constraint.id]].dual_value for constraint in constraints.values()]
         return Answer(Solution(value, gap, np.empty(0), "lp", status, lagrangian, flow, certificate), duals)

@@ -16,9 +16,10 @@ import numpy as np
 from cmdp_lp.errors import InputError
 from cmdp_lp.mdp.kernels import Floats, Ints
 
-# A limit counts as met within this share of its bound, or within ZERO_BOUND if the bound is 0.
+# A limit counts as met within this share of its bound.
 FEASIBILITY = 1e-7
-ZERO_BOUND = 1e-9
+# A bound of 0 is met within this share of the greatest weight: more where terms of both signs cancel.
+ZERO_BOUND, SIGNED_ZERO_BOUND = 1e-12, 1e-9
 
 
 @dataclass(frozen=True, eq=False, repr=False)

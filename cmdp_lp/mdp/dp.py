@@ -68,11 +68,13 @@ def solve(problem: CMDP, stop: Stop) -> Proposal:
             rich = found
         else:
             cheap = found
+    else:
+        certificate = best  # out of time; otherwise the last chord's slope is the gain from relaxing
 
     span = rich.usage - cheap.usage
     shares = (rich.usage - limit) / span, (limit - cheap.usage) / span
     parts = tuple((share, end.flow) for share, end in zip(shares, (cheap, rich), strict=True) if share > 0)
-    return Proposal(problem.mdp.mix([cheap.flow, rich.flow], shares), best, parts)
+    return Proposal(problem.mdp.mix([cheap.flow, rich.flow], shares), certificate, parts)
 
 
 def _first_price(cheap: _Point, limit: float) -> float:

@@ -25,6 +25,7 @@ HIGHS_OPTIONS = {
     "dual_feasibility_tolerance": 1e-9,
     "small_matrix_value": 1e-12,
 }
+_SECOND_TRY = {"solver": "ipm", "small_matrix_value": 1e-9}  # if simplex ends without a verdict
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +102,16 @@ def _assemble(shape: tuple[int, int], *blocks: tuple[Any, Any, Any]) -> Any:
     return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
+def units(problem: CMDP) -> Floats:
+    """Return what to divide each row by, so that a solver's absolute tolerances suit any unit of cost.
+
+    A limit far below its weights is scaled up only within reason, as the other rows cannot follow it.
+    """
+    heaviest = problem.heaviest
+    by_limit = problem.scales.clip(1e-6 * heaviest[problem.goals :], heaviest[problem.goals :])
+    return np.concatenate([np.full(problem.goals, heaviest[: problem.goals].max()), by_limit])
+
+
 class Program:
     """A `CMDP` as a CVXPY problem."""
 
@@ -108,15 +119,13 @@ class Program:
         import cvxpy as cp
 
         self.problem, self.layout = problem, layout(problem.mdp, live_states(problem))
-        rows = self.layout.rows(problem.matrix)
+        self.units = units(problem)
+        rows = sparse.diags_array(1 / self.units) @ self.layout.rows(problem.matrix)
         self.x = x = cp.Variable(len(self.layout.index), nonneg=True)
-        # Limits far below 1 are scaled up, within reason, or the solver's tolerance would swallow them.
-        self.units = np.clip(problem.scales, 1e-6, 1.0)
         self.limits = self.goals = None
         constraints = [self.layout.balance @ x == self.layout.supply]
         if problem.limits:
-            scaled = sparse.diags_array(1 / self.units) @ rows[problem.goals :]
-            self.limits = scaled @ x <= problem.bounds / self.units
+            self.limits = rows[problem.goals :] @ x <= problem.bounds / self.units[problem.goals :]
             constraints.append(self.limits)
         if problem.goals == 1:
             objective = rows[[0]].toarray()[0] @ x
@@ -131,7 +140,8 @@ class Program:
         problem = self.problem
         shares = _duals(self.goals, problem.goals)
         shares = shares / shares.sum() if shares.any() else np.full(problem.goals, 1 / problem.goals)
-        prices = np.concatenate([shares, _duals(self.limits, len(problem.limits)) / self.units])
+        prices = np.concatenate([shares, _duals(self.limits, len(problem.limits))])
+        prices *= self.units[0] / self.units
         flow = problem.mdp.evaluate(self.layout.index, np.array(self.x.value, dtype=float))
         return Proposal(flow, problem.certificate(prices))
 
@@ -165,12 +175,16 @@ def run(program: Any, solver: str, options: Mapping[str, Any], seconds: float = 
             warnings.filterwarnings("ignore", "Solution may be inaccurate|\\s*The problem is either")
             program.solve(solver=name, warm_start=False, **settings)
     except (cp.SolverError, ValueError, TypeError) as error:
-        raise SolverError(f"{name} failed: {error}") from error
+        if name == "HIGHS" and not options:
+            return run(program, name, _SECOND_TRY, seconds)
+        reason = "it ended without a verdict" if "Cannot unpack" in str(error) else error
+        raise SolverError(f"{name} failed: {reason}") from error
     if "infeasible" in program.status:
         raise InfeasibleError
     values = [variable.value for variable in program.variables()]
     if any(value is None or not np.isfinite(value).all() for value in values):
         raise SolverError(f"{name} gave no solution; its status is {program.status!r}")
+    return None
 
 
 @functools.cache

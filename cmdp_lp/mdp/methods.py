@@ -10,7 +10,7 @@ from typing import Any
 from cmdp_lp.errors import AccuracyWarning, InfeasibleError, InputError, SolverError, suggestion
 from cmdp_lp.mdp import dp, ties
 from cmdp_lp.mdp.problem import CMDP
-from cmdp_lp.mdp.solution import Proposal, Solution, Stop, certify, within_limits
+from cmdp_lp.mdp.solution import Proposal, Solution, Stop, certify
 
 METHODS = ("auto", "lp", "dp", "columns")
 TOLERANCE = 1e-8
@@ -73,11 +73,10 @@ def solve(
 
 
 def feasible(problem: CMDP) -> bool:
-    """Whether any policy meets the limits, by column generation."""
-    from cmdp_lp.mdp import columns
-
+    """Whether any policy meets the limits. A no rests on a certificate."""
+    bare = CMDP(problem.mdp, problem.mdp.cost(), problem.limits)
     try:
-        columns.solve(CMDP(problem.mdp, problem.mdp.cost(), problem.limits), Stop(TOLERANCE))
+        propose(bare, "dp" if dp.applies(bare) else "columns", Stop(TOLERANCE))
     except InfeasibleError:
         return False
     return True
@@ -113,10 +112,10 @@ def propose(
     """Run one method. An LP solver's word that the problem is infeasible is checked too."""
     if method == "dp":
         return dp.solve(problem, stop)
-    from cmdp_lp.mdp import columns, lp, warm
+    from cmdp_lp.mdp import columns, lp, repair, warm
 
     if method == "columns":
-        return columns.solve(problem, stop)
+        return repair.within_limits(problem, columns.solve(problem, stop))
     try:
         proposal = warm.solve(problem, stop) if warm_start else lp.solve(problem, stop, solver, options or {})
     except (InfeasibleError, SolverError) as error:
@@ -125,4 +124,4 @@ def propose(
         if isinstance(error, SolverError):
             raise
         raise SolverError("the LP solver calls the problem infeasible, but a policy meets it") from None
-    return proposal._replace(flow=within_limits(problem, proposal.flow))
+    return repair.within_limits(problem, proposal)

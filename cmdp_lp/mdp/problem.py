@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from cmdp_lp.errors import InputError
 from cmdp_lp.limits import TIMED_PAIRS
 from cmdp_lp.mdp import kernels
-from cmdp_lp.mdp.costs import FEASIBILITY, ZERO_BOUND, Cost, Limit
+from cmdp_lp.mdp.costs import FEASIBILITY, SIGNED_ZERO_BOUND, ZERO_BOUND, Cost, Limit
 from cmdp_lp.mdp.kernels import Floats, Window
 from cmdp_lp.mdp.model import MDP, Flow
 
@@ -86,37 +86,35 @@ class CMDP:
         prices. Anything that rewards a hopeless action therefore keeps it in.
         """
         mdp = self.mdp
-        low, high = self._extremes
-        final = self.matrix[:, mdp.pairs : mdp.timed_keys - 1]
-        if not isinstance(final, np.ndarray):
-            final = final[np.flatnonzero(np.diff(final.indptr))].toarray()
-        restless = (final < final.max(axis=1, keepdims=True)).any(axis=0)
-        restless |= (mdp.idle < 0) | (high[mdp.idle] > 0)
-        restless[mdp.moves.state[low < 0]] = True
+        restless = _restless(mdp, self.matrix)
+        if self.tie_break is not None and all(limit.cost is not self.tie_break for limit in self.limits):
+            restless |= _restless(mdp, stack(mdp, [self.tie_break]))
         last = mdp.horizon - mdp.steps(restless, reverse=True)
         return Window(mdp.steps(mdp.initial > 0), last, mdp.idle)
 
     @cached_property
-    def _extremes(self) -> tuple[Floats, Floats]:
-        """The least and the greatest weight that any row puts on each pair."""
-        mdp, extremes = self.mdp, []
-        for by_key, pick in ((self.matrix.min(axis=0), np.minimum), (self.matrix.max(axis=0), np.maximum)):
-            dense = by_key if isinstance(by_key, np.ndarray) else by_key.toarray().ravel()
-            by_pair = dense[: mdp.pairs]
-            if self.timed:
-                by_pair = pick(by_pair, pick.reduce(dense[mdp.timed_keys :].reshape(-1, mdp.pairs)))
-            extremes.append(by_pair)
-        return extremes[0], extremes[1]
-
-    @cached_property
     def allowance(self) -> Floats:
         """How far each limit may be exceeded and still count as met."""
-        return np.where(self.bounds == 0, ZERO_BOUND, FEASIBILITY * abs(self.bounds))
+        if self.bounds.all():
+            return FEASIBILITY * abs(self.bounds)
+        at_zero = (np.where(self.signed, SIGNED_ZERO_BOUND, ZERO_BOUND) * self.heaviest)[self.goals :]
+        return np.where(self.bounds == 0, at_zero, FEASIBILITY * abs(self.bounds))
 
-    @property
+    @cached_property
     def scales(self) -> Floats:
         """A natural unit for each limit, so that a solver's absolute tolerance acts as a relative one."""
-        return np.clip(self.allowance / FEASIBILITY, 1e-12, None)
+        return np.maximum(self.allowance / FEASIBILITY, 1e-12 * self.heaviest[self.goals :])
+
+    @cached_property
+    def signed(self) -> NDArray[np.bool_]:
+        """Which rows have a negative weight."""
+        return _dense(self.matrix.min(axis=1)) < 0
+
+    @cached_property
+    def heaviest(self) -> Floats:
+        """Each row's greatest weight, in size; 1 for a row that has none."""
+        weights = _dense(abs(self.matrix).max(axis=1))
+        return np.where(weights > 0, weights, 1.0)
 
     def priced(self, prices: Floats) -> tuple[Floats, Floats, float]:
         """Return the priced cost: rows of weights by pair, weights by final state, and a constant."""
@@ -167,13 +165,32 @@ class CMDP:
         """Bound what floating point may have moved the certificate's bound and a policy's cost."""
         mdp, prices, values = self.mdp, certificate.prices, certificate.values
         size = abs(values[0] @ mdp.initial) + prices[self.goals :] @ abs(self.bounds) + abs(certificate.bound)
-        if self._extremes[0].min() < 0 or values[-1].min() < 0:
+        if prices @ self.signed > 0:
             size += abs(values).max()  # terms of both signs can cancel, so errors are not relative
         outcomes = 2 + (np.diff(mdp.moves.more_pointers).max() if len(mdp.moves.more_pointers) else 0)
         return float((mdp.horizon + 2) * (outcomes + 2) * _EPSILON * size)
 
     def __repr__(self) -> str:
         return f"CMDP({self.mdp!r}, {len(self.limits):,} limits)"
+
+
+def _restless(mdp: MDP, matrix: Any) -> NDArray[np.bool_]:
+    """Return the states that are not at rest under some row of `matrix`."""
+    final = matrix[:, mdp.pairs : mdp.timed_keys - 1]
+    if not isinstance(final, np.ndarray):
+        final = final[np.flatnonzero(np.diff(final.indptr))].toarray()
+    earns, costs = _dense(matrix.min(axis=0)) < 0, _dense(matrix.max(axis=0)) > 0
+    if matrix.shape[1] > mdp.timed_keys:
+        for by_key in (earns, costs):
+            by_key[: mdp.pairs] |= by_key[mdp.timed_keys :].reshape(-1, mdp.pairs).any(axis=0)
+    restless: NDArray[np.bool_] = (final < final.max(axis=1, keepdims=True)).any(axis=0)
+    restless |= (mdp.idle < 0) | costs[mdp.idle]
+    restless[mdp.moves.state[earns[: mdp.pairs]]] = True
+    return restless
+
+
+def _dense(vector: Any) -> Floats:
+    return vector if isinstance(vector, np.ndarray) else vector.toarray().ravel()
 
 
 def stack(mdp: MDP, costs: Sequence[Cost]) -> Any:

@@ -72,7 +72,7 @@ def safe_values(problem: CMDP, certificate: Certificate) -> list[list[float]]:
     mdp, values = problem.mdp, certificate.values
     terms = 16 + np.diff(mdp.transitions.indptr).max() + np.count_nonzero(certificate.prices)
     share = terms * np.finfo(float).eps * np.arange(mdp.horizon + 1, 0, -1)[:, np.newaxis]
-    if problem.matrix[np.flatnonzero(certificate.prices)].min() >= 0:
+    if certificate.prices @ problem.signed == 0:
         # Relative, to keep the digits of a tiny value; but near underflow the errors are not.
         lowered = np.maximum(values * (1 - share) - share * 1e-290, 0.0)
     else:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -67,10 +68,14 @@ class Solution:
     certificate: Certificate = field(repr=False)
     parts: tuple[tuple[float, Flow], ...] = field(default=(), repr=False)
 
-    @property
+    @cached_property
     def prices(self) -> Floats:
         """How much the objective falls for each unit by which each limit is relaxed."""
-        return self.certificate.prices[self.problem.goals :]
+        if self.method == "dp":
+            return self.certificate.prices[1:]
+        from cmdp_lp.mdp.prices import marginal
+
+        return marginal(self)
 
     @property
     def policy(self) -> Floats:
@@ -97,17 +102,3 @@ def certify(problem: CMDP, proposal: Proposal, method: str, stop: Stop, floor: f
     if gap > stop.tolerance * abs(value) + floor * max(1.0, abs(value)) + 100 * rounding:
         status = "inaccurate" if stop.seconds_left else "time limit"
     return Solution(value, gap, usage, method, status, problem, *proposal[:3])
-
-
-def within_limits(problem: CMDP, flow: Flow) -> Flow:
-    """Mend a solver's small overdraft, where resting for a matching share of the time can."""
-    excess = problem.totals(flow)[problem.goals :] - problem.bounds
-    over = excess > 1e-3 * problem.allowance
-    if not over.any():
-        return flow
-    resting = problem.mdp.resting()
-    room = problem.bounds - problem.totals(resting)[problem.goals :]
-    if (room < 0).any():
-        return flow
-    shares = np.array([room[over], excess[over]]) / (room[over] + excess[over])
-    return problem.mdp.mix([flow, resting], shares[:, shares[1].argmax()])

@@ -19,7 +19,7 @@ _WEIGHTS = (100.0, 0.5)
 def matter(solution: Solution) -> bool:
     """Whether optimal policies can differ in the tie-breaking cost: not if it is priced and so pinned."""
     problem = solution.problem
-    worth = zip(problem.limits, solution.prices * problem.bounds, strict=True)
+    worth = zip(problem.limits, solution.certificate.prices[problem.goals :] * problem.bounds, strict=True)
     pinned = any(limit.cost is problem.tie_break and amount > solution.gap for limit, amount in worth)
     return problem.tie_break is not None and not pinned
 
