@@ -21,6 +21,7 @@ from .formats.network import read_network as read_network
 from .formats.policy import read_policy as read_policy
 from .formats.policy import write_policy as write_policy
 from .formats.prism import write_prism as write_prism
+from .formats.study import read_constraints as read_constraints
 from .formats.study import read_study as read_study
 from .forwarding.constraints import Constraint as Constraint
 from .forwarding.constraints import DeliverBy as DeliverBy

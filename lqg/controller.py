@@ -111,6 +111,8 @@ class Controller:
                 file.flush()
                 os.fsync(file.fileno())
             draft.replace(target)
+        except OSError as error:
+            raise type(error)(error.errno, error.strerror, str(path)) from None  # not the draft's name
         finally:
             draft.unlink(missing_ok=True)
 

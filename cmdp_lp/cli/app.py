@@ -2,6 +2,7 @@
 
 import functools
 import io
+import os
 import sys
 import warnings
 from collections.abc import Callable
@@ -73,6 +74,12 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
             raise typer.Exit(terminal.BAD_INPUT) from None
         except (SolverError, lqg.NumericalError, BrokenExecutor, MemoryError) as error:
             terminal.complain("error", str(error) or "out of memory")
+            raise typer.Exit(terminal.FAILED) from None
+        except OSError as error:  # files have their own messages, so this is standard output or a socket
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or the flush at exit would fail again
+            if isinstance(error, BrokenPipeError):
+                raise typer.Exit(terminal.CLOSED_PIPE) from None
+            terminal.complain("error", error)
             raise typer.Exit(terminal.FAILED) from None
 
     return run

@@ -1,6 +1,7 @@
 """`cmdp-lp design`."""
 
 import math
+import signal
 from dataclasses import asdict
 from itertools import groupby
 from pathlib import Path
@@ -33,10 +34,12 @@ def design(
     """Find the period, lag, policy and controller that together cost least."""
     study = cmdp_lp.read_study(path)
     with workers as executor, terminal.progress() as report:
-        found = cmdp_lp.design(
-            study, method=method, solver=solver, run_lp=check, executor=executor, progress=report
-        )
-    margins = None if found.best is None else cmdp_lp.robustness(found)
+        # Workers must be told to stop, so with them Ctrl-C takes the slower way.
+        with terminal.on_interrupt(None if executor else signal.SIG_DFL):
+            found = cmdp_lp.design(
+                study, method=method, solver=solver, run_lp=check, executor=executor, progress=report
+            )
+        margins = None if found.best is None else cmdp_lp.robustness(found)
     written: list[Path] = []
     if out is not None:
         from cmdp_lp.cli.results import write_results
@@ -47,12 +50,14 @@ def design(
     else:
         if found.best is not None and margins is not None:
             _summarise(found, found.best, margins)
+        else:
+            terminal.say(found.warnings[0], "bold")
         _tabulate(found)
         if written:
             terminal.say()
             terminal.say(f"Wrote {', '.join(file.name for file in written)} in {out}")
-    for warning in found.warnings:
-        terminal.complain("warning" if found.best else "answer", warning)
+    for warning in found.warnings if found.best or as_json else ():
+        terminal.complain("warning", warning)
     if found.best is None:
         raise Exit(terminal.NO)
 
@@ -75,7 +80,7 @@ def _document(found: "cmdp_lp.Design", margins: "cmdp_lp.Robustness | None") -> 
 
 def _summarise(found: "cmdp_lp.Design", best: "cmdp_lp.Candidate", margins: "cmdp_lp.Robustness") -> None:
     study = found.study
-    lag = f"{duration(best.lag)} later ({best.deadline} slots)"
+    lag = f"{duration(best.lag)} later ({terminal.slots(best.deadline)})"
     terminal.say(f"Sample every {duration(best.period)}, and actuate {lag}", "bold")
     cost = terminal.span(*best.expected_cost) if best.expected_cost else f"at most {best.cost:.6g}"
     bounds = terminal.span(best.cost_lower, best.cost_upper)

@@ -1,5 +1,6 @@
 """`cmdp-lp forward`."""
 
+import signal
 from collections.abc import Mapping
 from dataclasses import asdict
 from pathlib import Path
@@ -33,10 +34,13 @@ def forward(
     as_json: AsJson = False,
 ) -> None:
     """Find the most reliable forwarding policy, and prove it."""
-    best = problem.solve(
-        method, solver=solver, warm_start=warm_start, tolerance=tolerance, time_limit=time_limit
-    )
-    checks = cmdp_lp.cross_check(best, run_lp=False if check is None and time_limit is not None else check)
+    if check is None and time_limit is not None:
+        check = False
+    with terminal.progress(), terminal.on_interrupt(signal.SIG_DFL):
+        best = problem.solve(
+            method, solver=solver, warm_start=warm_start, tolerance=tolerance, time_limit=time_limit
+        )
+        checks = cmdp_lp.cross_check(best, run_lp=check)
     if save_policy is not None:
         cmdp_lp.write_policy(best.policy, save_policy)
     if best.miss_probability == 1:
@@ -48,9 +52,8 @@ def forward(
         terminal.print_json(figures | details)
         return
     verdict = "Optimal" if best.status == "optimal" else f"Feasible ({best.status})"
-    terminal.say(
-        f"{verdict} forwarding from {problem.source} to {problem.sink} in {problem.deadline} slots", "bold"
-    )
+    route = f"from {problem.source} to {problem.sink} in {terminal.slots(problem.deadline)}"
+    terminal.say(f"{verdict} forwarding {route}", "bold")
     rows: list[tuple[str, Any]] = [
         ("reliability", terminal.chance(best.reliability, best.miss_probability)),
         (
@@ -84,4 +87,4 @@ def _explain_silence(problem: "cmdp_lp.ForwardingProblem") -> None:
         f"the shortest route has {hops} hops" if hops > problem.deadline else "the constraints leave no route"
     )
     if problem.objective is None:
-        terminal.complain("warning", f"no packet can arrive in {problem.deadline} slots: {cause}")
+        terminal.complain("warning", f"no packet can arrive in {terminal.slots(problem.deadline)}: {cause}")

@@ -31,9 +31,8 @@ def frontier(
         )
         return
     shown = terminal.spread(corners, _ROWS)
-    title = (
-        f"Reliability against energy in {problem.deadline} slots ({len(shown)} of {len(corners):,} corners)"
-    )
+    count = f"{len(shown)} of {len(corners):,} corners"
+    title = f"Reliability against energy in {terminal.slots(problem.deadline)} ({count})"
     terminal.table(title, ["energy", "reliability", "miss probability", "price"], shown)
     reaching = [(slots, *optimum[:3]) for slots, optimum in deadlines if optimum.miss_probability < 1]
     title = "Reliability against deadline" + (

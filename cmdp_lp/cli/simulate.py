@@ -26,7 +26,7 @@ def simulate(
     """
     if path.is_dir():
         path /= "design.json"
-    if path.suffix.lower() == ".json":
+    if saved := path.suffix.lower() == ".json":
         found = cmdp_lp.read_design(path)
     else:
         with terminal.progress() as report:
@@ -34,7 +34,7 @@ def simulate(
     if found.best is None:
         if as_json:
             terminal.print_json({"best": None, "warnings": found.warnings})
-        terminal.complain("answer", " ".join(found.warnings))
+        terminal.complain("warning", " ".join(found.warnings))
         raise Exit(terminal.NO)
     chosen: Any = filter
     run = cmdp_lp.simulate(found, periods=periods, rng=seed, filter=chosen)
@@ -45,6 +45,9 @@ def simulate(
         terminal.print_json(timing | vars(run) | measured | {"agrees": run.agrees})
     else:
         terminal.say(f"The simulation {'agrees' if run.agrees else 'disagrees'} with the prediction", "bold")
+        terminal.say(
+            f"It ran the policy and the controller {'saved in' if saved else 'designed for'} {path.name}."
+        )
         terminal.table(
             f"{periods:,} periods of {terminal.duration(found.best.period)}: cost a second, energy a packet",
             ["", "predicted", "measured", f"{run.confidence:.1%} interval", "agrees"],

@@ -2,13 +2,15 @@
 
 import contextlib
 import math
+import signal
 import sys
-import time
+import textwrap
+import threading
 import unicodedata
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any
 
-NO, BAD_INPUT, FAILED = 1, 2, 3
+NO, BAD_INPUT, FAILED, CLOSED_PIPE = 1, 2, 3, 141
 _PATIENCE = 0.5  # seconds of work before a progress bar is worth showing
 
 
@@ -27,7 +29,13 @@ def _console(*, stderr: bool = False) -> Any:
 
     # In a pipe, nothing is cut to fit a width.
     width = None if (sys.stderr if stderr else sys.stdout).isatty() else 10_000
-    return Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
+    console = Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
+    vars(console).update(on_broken_pipe=_reraise)  # Rich would exit with 1, which here means "no"
+    return console
+
+
+def _reraise() -> None:
+    raise BrokenPipeError
 
 
 def say(text: object = "", style: str | None = None) -> None:
@@ -45,23 +53,30 @@ def facts(rows: Iterable[tuple[str, object]]) -> None:
     """Print labelled values, one to a line."""
     listed = list(rows)
     width = max(len(label) for label, _ in listed)
+    room = max(_console().width - width - 4, 20)
     for label, value in listed:
-        say(f"  {label:{width}}  {value}")
+        for line, text in enumerate(textwrap.wrap(printable(value), room, break_long_words=False)):
+            say(f"  {'' if line else label:{width}}  {text}")
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -> None:
-    """Print a table under a title."""
+    """Print a table under a title. A narrow terminal loses the last columns, as a number must not split."""
     from rich import box
     from rich.table import Table
 
-    drawn = Table(box=box.SIMPLE_HEAD, show_edge=False)
+    console, drawn = _console(), Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
     for heading in header:
         drawn.add_column(printable(heading), justify="right", overflow="fold")
     for row in rows:
         drawn.add_row(*(printable(number(cell) if isinstance(cell, float) else cell) for cell in row))
+    unlimited = console.options.update_width(10_000)
+    while len(drawn.columns) > 3 and console.measure(drawn, options=unlimited).maximum > console.width:
+        drawn.columns.pop()
     say()
     say(title, "bold")
-    _console().print(drawn)
+    console.print(drawn)
+    if hidden := header[len(drawn.columns) :]:
+        say(f"(a wider terminal also shows {', '.join(hidden)})")
 
 
 def spread(items: Sequence[Any], most: int) -> list[Any]:
@@ -76,6 +91,7 @@ def print_json(data: object) -> None:
     from cmdp_lp.formats.output import to_json
 
     sys.stdout.write(to_json(data))
+    sys.stdout.flush()
 
 
 def number(value: float, digits: int = 6) -> str:
@@ -93,6 +109,11 @@ def chance(reliability: float, miss: float) -> str:
     return f"{reliability:.{10 if miss > 1e-9 else 15}g} (miss probability {miss:.6g})"
 
 
+def slots(count: int) -> str:
+    """Format a number of slots."""
+    return f"{count} slot{'s' * (count != 1)}"
+
+
 def duration(seconds: float) -> str:
     """Format a time in milliseconds or seconds."""
     return f"{seconds * 1000:.6g} ms" if seconds < 1 else f"{seconds:.6g} s"
@@ -100,22 +121,45 @@ def duration(seconds: float) -> str:
 
 @contextlib.contextmanager
 def progress() -> Iterator[Callable[[str, int, int], None]]:
-    """Yield a function that takes (label, finished, total), and draws a bar once the work proves long."""
-    from rich.progress import Progress
+    """Yield a function that takes (label, finished, total), and draw a bar once the work proves long."""
+    from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
-    began, console = time.monotonic(), _console(stderr=True)
-    bar = Progress(console=console, transient=True, redirect_stdout=False, disable=not console.is_terminal)
-    task = bar.add_task("")
+    console = _console(stderr=True)
+    console.show_cursor = lambda show=True: (
+        False
+    )  # it stays visible, as Ctrl-C may leave no time to restore it
+    columns = (
+        TextColumn("{task.description}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeElapsedColumn(),
+    )
+    bar = Progress(*columns, console=console, transient=True, redirect_stdout=False, redirect_stderr=False)
+    task, timer = bar.add_task("Working", total=None), threading.Timer(_PATIENCE, bar.start)
 
     def report(label: str, finished: int, total: int) -> None:
-        from rich.markup import escape
+        bar.update(task, description=printable(label), completed=finished, total=total)
 
-        bar.update(task, description=escape(printable(label)), completed=finished, total=total)
-        if time.monotonic() - began > _PATIENCE:
-            bar.start()
-
+    if console.is_terminal:
+        timer.start()
     try:
         yield report
     finally:
-        if bar.live.is_started:
-            bar.stop()
+        timer.cancel()
+        if console.is_terminal:
+            timer.join()
+            if bar.live.is_started:
+                bar.stop()
+
+
+@contextlib.contextmanager
+def on_interrupt(handler: signal.Handlers | None) -> Iterator[None]:
+    """Handle Ctrl-C this way for a while. `SIG_DFL` ends the process even inside a solver's C++ code."""
+    if handler is None or threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    before = signal.signal(signal.SIGINT, handler)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, before)

@@ -47,7 +47,7 @@ def tradeoff(
         )
     if least.best is None:
         terminal.complain(
-            "answer", "no design is stable at any energy rate; `cmdp-lp design` says what is lacking"
+            "warning", "no design is stable at any energy rate; `cmdp-lp design` says what is lacking"
         )
         raise Exit(terminal.NO)
 

@@ -1,12 +1,15 @@
 """Where long work runs: here, in a pool of processes, or on a Dask cluster."""
 
 import contextlib
+import signal
+import sys
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from typing import Annotated
 
 from typer import Option
 
+from cmdp_lp.cli import terminal
 from cmdp_lp.errors import InputError
 
 Workers = contextlib.AbstractContextManager[Executor | None]
@@ -36,11 +39,30 @@ def open_workers(
         with client:
             yield client.get_executor(pure=False)
     elif workers is not None and workers > 1:
-        import multiprocessing
-        from concurrent.futures import ProcessPoolExecutor
-
-        # A forked child would inherit HiGHS's thread pool without its threads, and hang.
-        with ProcessPoolExecutor(workers, multiprocessing.get_context("spawn")) as pool:
+        with _processes(workers) as pool:
             yield pool
     else:
         yield None
+
+
+@contextlib.contextmanager
+def _processes(count: int) -> Iterator[Executor]:
+    import multiprocessing
+    from concurrent.futures import ProcessPoolExecutor
+
+    # A forked child would inherit HiGHS's thread pool without its threads, and hang.
+    with ProcessPoolExecutor(count, multiprocessing.get_context("spawn"), _leave_quietly) as pool:
+        with terminal.on_interrupt(signal.SIG_IGN):  # inherited, so that Ctrl-C is this process's affair
+            for _ in range(count):
+                pool.submit(int)
+        try:
+            yield pool
+        except KeyboardInterrupt:
+            for child in multiprocessing.active_children():
+                child.terminate()
+            raise
+
+
+def _leave_quietly() -> None:
+    """Let a worker that is told to stop clean up after itself, with no traceback."""
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit())

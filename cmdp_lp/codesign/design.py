@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import platform
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
@@ -19,8 +20,10 @@ from cmdp_lp.errors import InputError, SolverError
 from cmdp_lp.forwarding import routes
 from cmdp_lp.forwarding.crosscheck import AGREEMENT, Checks, cross_check
 from cmdp_lp.forwarding.network import ByNode, Link
+from cmdp_lp.forwarding.objectives import LeastEnergy
 from cmdp_lp.forwarding.policy import Policy
 from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.validation import check_type
 
 
 @cache
@@ -137,14 +140,14 @@ def ranked(
     study: Study, runner: Runner, method: str = "auto", solver: str | None = None
 ) -> tuple[Candidate, ...]:
     """Return the study's candidates, with the costs by which it ranks them."""
-    if not isinstance(study, Study):
-        raise InputError(f"study: expected a Study, not {type(study).__name__}; read a file with read_study")
+    check_type(study, Study, "study", "read a file with read_study")
     candidates = sweep(study, method, solver, runner)
     return tuple(ranking.refined(study, candidates, runner) if study.rank_by == "expected" else candidates)
 
 
 def winner(result: Design) -> Candidate:
     """Return the best candidate, which the caller cannot do without."""
+    check_type(result, Design, "design", "make one with cmdp_lp.design")
     if result.best is None:
         raise InputError(f"design: it has no winner. {' '.join(result.warnings)}")
     return result.best
@@ -177,9 +180,20 @@ def _why_unstable(study: Study, candidates: Sequence[Candidate]) -> str:
         f"needs a reliability above {nearest.critical_reliability:.6g}, "
         f"but the network can give only {nearest.reliability:.6g}."
     )
-    if study.energy_per_second is not None:
-        free = replace(study.problem(period=nearest.period, lag=nearest.lag), budget=None).solve()
-        if free.reliability > nearest.reliability + AGREEMENT:
-            rate = free.energy / nearest.period
-            message += f" With {rate:.4g} units of energy a second it could give {free.reliability:.6g}."
+    if study.energy_per_second is not None and (rate := _least_stable_rate(study)) < math.inf:
+        message += f" Stability takes an energy of more than {rate:.4g} a second."
     return message
+
+
+def _least_stable_rate(study: Study) -> float:
+    """Return the energy rate above which some design is stable; infinite if none is at any rate."""
+    free = replace(study, energy_per_second=None)
+    # At each period the longest lag, which comes last, needs least energy.
+    stable = {one.period: one for one in sweep(free, "auto", None, Runner()) if one.stability == "stable"}
+    rates = [math.inf]
+    for period, one in stable.items():
+        problem = free.problem(period=period, lag=one.lag)
+        rates.append(
+            replace(problem, objective=LeastEnergy(one.critical_reliability)).solve().energy / period
+        )
+    return min(rates)

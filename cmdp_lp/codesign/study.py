@@ -12,6 +12,7 @@ from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.forwarding import routes
 from cmdp_lp.forwarding.constraints import Constraint, Slotframe
+from cmdp_lp.forwarding.formulation import check_constraints
 from cmdp_lp.forwarding.network import Network, Node
 from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.forwarding.validation import check_number, check_positive
@@ -90,9 +91,7 @@ class Study:
                 check_positive(period, "period")
                 count_slots(period, self.slot)
             vars(self).update(periods=tuple(sorted(set(map(float, self.periods)))))
-        for constraint in self.constraints:
-            if not isinstance(constraint, Constraint):
-                raise InputError(f"constraints: {constraint!r} is not a cmdp_lp.Constraint")
+        check_constraints(self.constraints)
         period, lag = self.pairs()[-1]
         self.problem(period=period, lag=lag)  # so that a constraint's unknown node is found now
 
@@ -129,7 +128,7 @@ class Study:
         if not pairs:
             raise InputError(
                 f"search: no period and lag fit; the lag must be at least {duration_of(hops, self.slot):g} s "
-                f"for the {hops} hops to the sink, and the period at least the lag"
+                f"for the {hops} hops in slots of {self.slot:g} s, and the period at least the lag"
             )
         return pairs
 

@@ -14,7 +14,7 @@ from cmdp_lp.codesign.ranking import best_of
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.codesign.sweep import Candidate
 from cmdp_lp.codesign.tasks import Progress, Runner
-from cmdp_lp.forwarding.validation import check_number
+from cmdp_lp.forwarding.validation import check_number, check_type
 
 _DEFAULT_RATES = np.geomspace(0.1, 1.0, 16)  # as shares of what the best design spends without a limit
 _RATE_RTOL = 1e-3
@@ -43,6 +43,7 @@ def energy_tradeoff(
     if rates is None:
         free = _best(study, None, runner)
         rates = [] if free is None else (_DEFAULT_RATES * free.energy_per_second).tolist()
+    rates = np.atleast_1d(rates).tolist()
     for rate in rates:
         check_number(rate, "rates")
     bests = runner.map("Sweeping each energy rate", _best, [(study, rate, Runner()) for rate in rates])
@@ -74,4 +75,5 @@ def least_energy(
 
 
 def _best(study: Study, rate: float | None, runner: Runner) -> Candidate | None:
+    check_type(study, Study, "study", "read a file with read_study")
     return best_of(ranked(replace(study, energy_per_second=rate), runner))

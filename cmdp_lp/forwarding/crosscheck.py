@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from cmdp_lp.errors import InfeasibleError, SolverError
 from cmdp_lp.forwarding.solution import Solution
+from cmdp_lp.forwarding.validation import check_type
 from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.solution import Stop, certify
 
@@ -58,6 +59,7 @@ def cross_check(solution: Solution, *, run_lp: bool | None = None) -> Checks:
         If the two differ by more than 1e-6, beyond any gap left by a time limit or a wide tolerance,
         and what 1e-8 of each limit is worth.
     """
+    check_type(solution, Solution, "solution", "call problem.solve() first")
     problem, cmdp = solution.problem, solution.problem._form.cmdp
     quantity = "reliability" if problem.objective is None else "objective"
     if solution._solved.problem is not cmdp:

@@ -47,6 +47,7 @@ class Formulation:
     def __init__(self, actions: Actions, constraints: Sequence[Constraint], goal: Objective | None) -> None:
         self.actions, self.packet = actions, Quantities(actions)
         self.stated: list[Stated] = []
+        check_constraints(constraints)
         for constraint in constraints if goal is None else (*constraints, goal):
             self.stated.append(self._state(constraint))
         try:
@@ -93,11 +94,6 @@ class Formulation:
         return InfeasibleError(conflicts)
 
     def _state(self, constraint: Constraint) -> Stated:
-        if not isinstance(constraint, Constraint):
-            raise InputError(
-                f"constraints: {constraint!r} is not a cmdp_lp.Constraint; "
-                "CVXPY constraints go to problem.model().solve()"
-            )
         label = _unique(constraint.label, {stated.label for stated in self.stated})
         try:
             limits, allowed = list(constraint.limits(self.packet)), constraint.allowed(self.actions.network)
@@ -128,6 +124,18 @@ class Formulation:
             mdp = dataclasses.replace(mdp, allowed=np.ascontiguousarray(allowed))
         tie_break = None if costs[0] is self.packet.energy else self.packet.energy
         return CMDP(mdp, costs, [limit for one in stated for limit in one.limits], tie_break=tie_break)
+
+
+def check_constraints(constraints: Sequence[Constraint]) -> None:
+    """Refuse anything that does not belong in a list of constraints."""
+    for constraint in constraints:
+        if isinstance(constraint, Objective):
+            raise InputError(f"constraints: {constraint!r} is an objective; pass it as objective=")
+        if not isinstance(constraint, Constraint):
+            raise InputError(
+                f"constraints: {constraint!r} is not a cmdp_lp.Constraint; "
+                "CVXPY constraints go to problem.model().solve()"
+            )
 
 
 def _unique(name: str, taken: set[str]) -> str:

@@ -10,7 +10,7 @@ import numpy as np
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.forwarding.validation import check_number
+from cmdp_lp.forwarding.validation import check_number, check_type
 from cmdp_lp.mdp.frontier import Frontiers
 from cmdp_lp.mdp.kernels import Floats
 
@@ -79,6 +79,7 @@ def frontier(problem: ForwardingProblem, *, tolerance: float = 0.0) -> Frontier:
         Leave out the corners that lie less than this much reliability above the line through the rest.
         A large network has many thousands.
     """
+    check_type(problem, ForwardingProblem, "problem", "state one with a source, a sink and a deadline")
     check_number(tolerance, "tolerance")
     if not _budget_only(problem):
         raise InputError(

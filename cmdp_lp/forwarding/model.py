@@ -120,6 +120,9 @@ class Model:
         cost, sign = self._cost(objective)
         own, scales = self._own_constraints()
         extra = _named(constraints, own)
+        for name, term in {"objective": cost, **extra}.items():
+            if self._occupation.is_foreign(term):
+                raise InputError(f"{name}: it is written on another model; use this model's own expressions")
         try:
             solved, duals = self._least_energy(cost, own | extra, solver, options)
         except InfeasibleError:

@@ -103,6 +103,8 @@ def _array_rules(array: NDArray[Any], actions: Actions) -> Iterator[Rule]:
 
 def link_of(rule: Rule, network: Network, place: str) -> int:
     """Return the position of the link on which a rule sends."""
+    if rule.next_hop == "hold" and "hold" not in network.nodes:
+        raise InputError(f"{place}: there is no node 'hold'; to hold the packet, leave the next hop empty")
     links = network.between(rule.node, rule.next_hop, place)
     if rule.energy is None and len(links) == 1:
         return links[0]

@@ -30,6 +30,12 @@ def check_whole(value: object, place: str, least: int = 0, most: float = math.in
     check_number(value, place, least, most)
 
 
+def check_type(value: object, kind: type, place: str, advice: str) -> None:
+    """Refuse an argument of another class."""
+    if not isinstance(value, kind):
+        raise InputError(f"{place}: expected a {kind.__name__}, not {type(value).__name__}; {advice}")
+
+
 def complement(probability: float) -> float:
     """Return 1 - probability as it was written: 0.999999999 leaves 1e-9, not 9.99999972e-10."""
     return float(1 - Fraction(str(float(probability))))

@@ -46,6 +46,10 @@ class Occupation:
         """Return the costs as a vector expression."""
         return self.layout.rows(stack(self.problem.mdp, costs)) @ self.x
 
+    def is_foreign(self, term: Any) -> bool:
+        """Whether `term` has another occupation measure in it, which nothing here would constrain."""
+        return any(one.name() == self.x.name() and one is not self.x for one in term.variables())
+
     def feasible(self, constraints: Sequence[Any], solver: str | None) -> bool:
         """Whether the solver finds an occupation measure that meets the constraints."""
         try:

@@ -132,7 +132,7 @@ def test_from_init_to_a_simulated_design():
 
 def test_no_stable_design_is_the_answer_no():
     Path("starved.toml").write_text(examples.path("six-hop").read_text().replace("second = 20", "second = 2"))
-    assert "needs a reliability above" in run("design starved.toml", 1).stderr
+    assert "needs a reliability above" in run("design starved.toml", 1).stdout
     assert document("design starved.toml", 1)["best"] is None
     assert document("simulate starved.toml", 1)["best"] is None
 
@@ -217,3 +217,13 @@ def test_it_runs_where_no_cache_can_be_written(tmp_path):
 
 def test_every_public_name_loads():
     assert all(getattr(cmdp_lp, name).__doc__ for name in cmdp_lp.__all__)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="needs a POSIX pipe")
+def test_a_closed_pipe_is_not_the_answer_no():
+    reading, writing = os.pipe()
+    os.close(reading)
+    command = [sys.executable, "-m", "cmdp_lp", "inspect", "links.csv"]
+    done = subprocess.run(command, stdout=writing, stderr=subprocess.PIPE, check=False)
+    os.close(writing)
+    assert (done.returncode, done.stderr) == (141, b"")

@@ -1,6 +1,7 @@
 """The sweep over period and lag, against the reference answers and against its own parts."""
 
 import math
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -91,6 +92,11 @@ def test_with_no_stable_design_it_says_what_was_needed():
     assert found.best is None
     assert f"above {1 - math.exp(-0.4):.6g}" in found.warnings[0]
     assert f"only {found.candidates[0].reliability:.6g}" in found.warnings[0]
+    rate = float(re.search(r"more than (\S+) a second", found.warnings[0])[1])
+    below, above = cmdp_lp.energy_tradeoff(
+        replace(found.study, rank_by="upper-bound"), [rate * 0.999, rate * 1.001]
+    )
+    assert (below.best, above.best.stability) == (None, "stable")
     with pytest.raises(cmdp_lp.InputError, match="no winner"):
         cmdp_lp.simulate(found)
 

@@ -95,3 +95,8 @@ def test_what_is_not_convex_is_refused_by_name(model):
         model.solve([model.energy == cp.Variable(integer=True)])
     with pytest.raises(InputError, match="no node 'c'"):
         model.node_energy["c"]
+
+
+def test_another_models_expressions_are_refused(model):
+    with pytest.raises(InputError, match="written on another model"):
+        model.problem.model().solve([model.energy <= 1])

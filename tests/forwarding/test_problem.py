@@ -154,6 +154,7 @@ def test_networkx_graphs_and_names_of_any_kind():
         ({"constraints": [cmdp_lp.NodeBudget({"x": 1})]}, "node_budget: the network has no node 'x'"),
         ({"constraints": [cmdp_lp.LinkUse("gateway", "sensor", 1)]}, "no link from 'gateway' to 'sensor'"),
         ({"constraints": [cmdp_lp.Lifetime(1, 1)]}, "lifetime: give the period"),
+        ({"constraints": [cmdp_lp.LeastEnergy(0.5)]}, "pass it as objective="),
         ({"constraints": [3]}, "not a cmdp_lp.Constraint"),
         ({"network": "site.csv"}, "use read_network"),
     ],

@@ -103,6 +103,7 @@ def test_broken_constraints_are_named():
     [
         ({"s": "zz"}, "policy at node 's': the network has no node 'zz'"),
         ({("a", 1): "s"}, "policy at node 'a', slot 1: the network has no link from 'a' to 's'"),
+        ({"s": "hold"}, "leave the next hop empty"),
         ({("s", 2): "a"}, "slot 2 is past the deadline"),
         ({("s", -1): "a"}, "not a whole number"),
         ({"s": {"a": 0.7, "z": 0.7}}, "add up to 1.4"),
