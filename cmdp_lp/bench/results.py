@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import statistics
+import textwrap
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.output import read_versioned, to_csv, to_json, write_text
@@ -16,6 +17,7 @@ Status = Literal[
     "ok", "wrong", "failed", "crashed", "time-out", "out of memory", "not installed", "not applicable"
 ]
 _SAMPLED = ("total", "build", "solve", "first_call", "memory")
+_WIDTH = 80
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,22 +81,27 @@ class Results:
     rows: tuple[Row, ...]
     settings: dict[str, float]
 
+    __pydantic_config__: ClassVar[dict[str, bool]] = {"allow_inf_nan": False}
+
     def table(self) -> str:
-        """Return the rows as text: a block for each problem, then the hardware and the versions."""
-        blocks: dict[str, list[list[str]]] = {}
+        """Return the rows in 80 columns: a block for each problem, then the settings and the machine."""
+        blocks: dict[str, list[Row]] = {}
         for row in self.rows:
             title = f"{row.case}: {row.nodes:,} nodes, {row.links:,} links, {row.slots:,} slots"
-            blocks.setdefault(plain(title), [list(_HEADER)]).append([plain(cell) for cell in _cells(row)])
+            blocks.setdefault(title, []).append(row)
         lines = []
-        for title, block in blocks.items():
-            widths = [max(map(len, column)) for column in zip(*block, strict=True)]
-            lines += [title, *("  " + "  ".join(map(str.ljust, row, widths)).rstrip() for row in block), ""]
-        lines.append("Medians ± half the range of the repeats; total is build plus solve.")
-        lines.append(
-            ", ".join(f"{name.replace('_', ' ')} {value:g}" for name, value in self.settings.items())
-        )
-        lines += dict.fromkeys(text for row in self.rows for text in (row.hardware, row.versions))
-        return "\n".join(map(plain, lines))
+        for title, rows in blocks.items():
+            lines += [*_wrapped(title), *_aligned([_VERDICT, *map(_verdict, rows)]), ""]
+            if timed := [row for row in rows if row.total]:
+                lines += [*_aligned([_EFFORT, *map(_effort, timed)]), ""]
+            if notes := [f"  {row.solver}: {row.note[:200]}" for row in rows if row.note]:
+                lines += [*(line for note in notes for line in _wrapped(note)), ""]
+        footer = [
+            "Medians ± half the range of the repeats; total is build plus solve.",
+            ", ".join(_setting(name, value) for name, value in self.settings.items()),
+            *dict.fromkeys(text for row in self.rows for text in (row.hardware, row.versions)),
+        ]
+        return "\n".join(lines + [line for text in footer for line in _wrapped(text)])
 
     def to_dict(self) -> dict[str, Any]:
         """Return the document that `write` saves as JSON."""
@@ -141,23 +148,55 @@ def plain(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-_HEADER = (
-    *("solver", "status", "total", "build", "solve", "first call", "memory"),
-    *("reliability", "violation", "gap", "note"),
-)
+_VERDICT = ["solver", "status", "total", "reliability", "violation", "gap"]
+_EFFORT = ["solver", "build", "solve", "first call", "memory"]
 
 
-def _cells(row: Row) -> list[str]:
+def _verdict(row: Row) -> list[str]:
     gap = row.gap if row.error is None else row.error
     return [
-        row.solver,
+        plain(row.solver),
         "WRONG" if row.status == "wrong" else row.status,
-        *(_duration(times) for times in (row.total, row.build, row.solve, row.first_call)),
-        f"{statistics.median(row.memory) / 1e6:,.0f} MB" if row.memory else "",
+        _duration(row.total),
         "no policy" if row.error is not None else "" if row.reliability is None else f"{row.reliability:.9f}",
         *("" if amount is None else f"{amount:.1e}" if amount else "0" for amount in (row.violation, gap)),
-        row.note[:200],
     ]
+
+
+def _effort(row: Row) -> list[str]:
+    return [
+        plain(row.solver),
+        *(_duration(times) for times in (row.build, row.solve, row.first_call)),
+        f"{statistics.median(row.memory) / 1e6:,.0f} MB" if row.memory else "",
+    ]
+
+
+def _aligned(rows: list[list[str]]) -> list[str]:
+    """Lay out a table. A name that would make it too wide takes a line of its own."""
+    names, *columns = zip(*rows, strict=True)
+    widths = [max(map(len, column)) for column in columns]
+    room = _WIDTH - 2 - sum(width + 2 for width in widths)
+    first = max((len(name) for name in names if len(name) <= room), default=0)
+    lines = []
+    for name, *cells in rows:
+        fits = len(name) <= first
+        if not fits:
+            lines.append(f"  {name}")
+        lines.append(
+            "  " + "  ".join(map(str.ljust, [name if fits else "", *cells], [first, *widths])).rstrip()
+        )
+    return lines
+
+
+def _wrapped(text: str) -> list[str]:
+    return textwrap.wrap(
+        plain(text), _WIDTH, subsequent_indent="    ", break_long_words=False, break_on_hyphens=False
+    )
+
+
+def _setting(name: str, value: float) -> str:
+    amount = {"time_limit": f"{value:g} s", "memory_limit": f"{value / 1e6:,.0f} MB"}.get(name, f"{value:g}")
+    return f"{name.replace('_', ' ')} {amount}"
 
 
 def _duration(times: tuple[float, ...]) -> str:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import importlib
 import importlib.util
 import runpy
@@ -197,7 +198,24 @@ def source_file(reference: str) -> Path:
         origin = spec.origin if spec else f"{place.replace('.', '/')}.py"
     if origin is None or not Path(origin).is_file():
         raise InputError(f"solver {reference!r}: there is no file or module {place!r}")
+    if origin.endswith(".py"):
+        _check_defines(Path(origin), function, reference)
     return Path(origin)
+
+
+def _check_defines(path: Path, function: str, reference: str) -> None:
+    """Refuse a file whose text shows that it cannot define the function. A doubt is left to the run."""
+    try:
+        nodes = list(ast.walk(ast.parse(path.read_bytes(), str(path))))
+    except (OSError, SyntaxError, ValueError) as error:
+        raise InputError(f"solver {reference!r}: cannot read {path} as Python: {error}") from None
+    defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+    names = defined | {node.id for node in nodes if isinstance(node, ast.Name)}
+    names |= {node.asname or node.name for node in nodes if isinstance(node, ast.alias)}
+    if names.isdisjoint([function, "*", "globals", "locals", "vars", "exec", "setattr"]):
+        raise InputError(
+            f"solver {reference!r}: there is no function {function!r}{suggestion(function, defined)}"
+        )
 
 
 def load(reference: str) -> Callable[[ForwardingProblem], Any]:

@@ -10,6 +10,8 @@ from cmdp_lp.errors import InputError
 from cmdp_lp.formats.text import FilePath, is_decoded, read_text, require_decoded, shown
 
 _JSON_START = re.compile(r"""\s*(?:\{\s*["'}]|\[\s*[{\]])""")
+_TOML_STATEMENT = re.compile(r"""^[ \t]*(?:\[+[\w. ]+\]|[\w"'.-]+[ \t]*=)""", re.MULTILINE)
+_STUDY_TABLE = re.compile(r"^\[(?:network|plant)\](?:\s|#.*\n)*\w+ *=", re.MULTILINE)
 _TOML_LINE = re.compile(r"at line (\d+)")
 
 
@@ -23,6 +25,12 @@ def require_all_decoded(text: str, name: str) -> None:
 def is_json(text: str, name: str) -> bool:
     """Whether a file is meant to be JSON, by its name or its start. A title such as "[draft]" is not."""
     return name.lower().removesuffix(".gz").endswith(".json") or bool(_JSON_START.match(text))
+
+
+def refuse_study(text: str, name: str, wanted: str) -> None:
+    """Refuse a study that was given in place of what is `wanted`."""
+    if _STUDY_TABLE.search(text[:65536]):
+        raise InputError(f"{name}: this is a study, not {wanted}")
 
 
 def parse_json(text: str, name: str) -> Any:
@@ -48,12 +56,15 @@ def parse_json(text: str, name: str) -> Any:
         raise InputError(f"{name}: the JSON is nested too deeply, or has a number that is too long") from None
 
 
-def read_toml(path: FilePath, encoding: str | None = None) -> dict[str, Any]:
-    """Read a TOML file in any encoding and with any line ending."""
+def read_toml(path: FilePath, wanted: str, encoding: str | None = None) -> dict[str, Any]:
+    """Read a TOML file in any encoding and with any line ending. `wanted` says what it should hold."""
     text = re.sub(r"\r+\n?", "\n", read_text(path, encoding))
     try:
         return tomllib.loads(text)
     except tomllib.TOMLDecodeError as error:
+        if _JSON_START.match(text) or not _TOML_STATEMENT.search(text):
+            kind = "JSON, not TOML" if _JSON_START.match(text) else "not TOML"
+            raise InputError(f"{path}: this is {kind}; expected {wanted}") from None
         found = _TOML_LINE.search(str(error))
         line = text.split("\n")[int(found[1]) - 1] if found else ""
         place = f"{path}, line {found[1]}" if found else str(path)

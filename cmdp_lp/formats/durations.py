@@ -3,6 +3,7 @@
 import math
 import re
 import unicodedata
+from contextlib import suppress
 from fractions import Fraction
 from numbers import Real
 
@@ -55,6 +56,14 @@ def parse_duration(value: object, place: str) -> float:
     if not 0 <= seconds < math.inf:
         raise InputError(f"{place}: a duration must be finite and not negative, but is {shown(value)}")
     return seconds
+
+
+def bare_seconds(value: object) -> float:
+    """Return the seconds in a duration that was written with no unit, and 0 for anything else."""
+    with suppress(InputError):
+        if not isinstance(value, str) or cells.is_number(value):
+            return parse_duration(value, "")
+    return 0.0
 
 
 def _exact(text: str, place: str) -> Fraction:

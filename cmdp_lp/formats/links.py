@@ -52,6 +52,8 @@ LINKS = Vocabulary(
 )
 SAY_VALUES = f"set {option('values')} to pdr, loss or etx"
 _MISSING = ("nan", "n/a", "null", "none")
+_LIKE_ENERGY = re.compile(r"cost|power|pwr|joule|watt|charge|consum|^[mnuμ]?j$|^[mμ]w$")
+_SIGNAL = re.compile(r"rss|rsrp|si?nr|lqi|dbm|signal")
 _SHORT_FRACTION = re.compile(r"0\.([0-9]{1,40})\s*")
 _WHOLE_NUMBER = re.compile(r"0*([0-9]+?)(?:[.,]0+)?")
 
@@ -85,12 +87,14 @@ def network_from_columns(
         raise InputError(f"{table.name}: there are no links in it")
     senders, receivers = table.names(src), table.names(dst)
     energy = table.find(LINKS, "energy")
-    chances = _chances(
-        table, [at for at in range(len(table.columns)) if at not in (src, dst, energy)], options
-    )
+    free = [at for at in range(len(table.columns)) if at not in (src, dst, energy)]
+    kinds = _quality_columns(table, free, options)
+    chances = _chances(table, kinds, options)
     energies: ArrayLike = 1.0
     if energy is None:
-        table.warn_of_typos(LINKS, "energy")
+        alike = [at for at, text in enumerate(table.header) if _LIKE_ENERGY.search(cells.heading(text))]
+        unread = {*alike, *table.resembling(LINKS, "energy")}.intersection(free).difference(kinds)
+        table.warn_unread(unread, "energy", "every link has the energy 1")
     else:
         energies = table.read(energy, lambda cell: float(table.amount(cell)) if cell.strip() else 1.0)
     names, ends = number_nodes(senders, receivers, nodes)
@@ -150,8 +154,8 @@ def _warn_of_doubtful_names(nodes: Sequence[str], name: str) -> None:
             warn(f"{name}: {node!r} is read as a node's name; if it marks a missing one, remove its rows")
 
 
-def _chances(table: Table, free: list[int], options: Options) -> Chances:
-    """Read each link's quality from the column that the options, or else the headings, point to."""
+def _quality_columns(table: Table, free: list[int], options: Options) -> dict[int, str]:
+    """Return the columns of quality that the options, or else the headings, point to, with their kinds."""
     roles = {column: LINKS.role(table.header[column]) if table.header else None for column in free}
     has_counts = {"sent", "received"} <= set(roles.values())
     kinds = {at: role for at, role in roles.items() if role in KINDS or (role == "received" and has_counts)}
@@ -172,10 +176,26 @@ def _chances(table: Table, free: list[int], options: Options) -> Chances:
         column = _unnamed_column(table, [at for at in free if roles[at] == "unclear"] or free)
         if options.values is None:
             what = table.label(column)
+            if _is_signal(table, column):
+                raise InputError(
+                    f"{table.name}: {what} looks like a signal level, which does not say how often a link "
+                    "delivers; add a column of pdr, loss or etx"
+                )
             hint = suggestion(table.header[column], KINDS) if table.header and not roles[column] else ""
             raise InputError(f"{table.name}: {what} could be delivery or loss; {SAY_VALUES}{hint}")
         kinds = {column: options.values}
+    return kinds
 
+
+def _is_signal(table: Table, column: int) -> bool:
+    if table.header and _SIGNAL.search(cells.heading(table.header[column])):
+        return True
+    numbers = (cells.number(cells.digits(cell)[0]) for cell in table.columns[column])
+    return all(number is not None and number < 0 for number in numbers)
+
+
+def _chances(table: Table, kinds: dict[int, str], options: Options) -> Chances:
+    """Read each link's quality from columns that must agree."""
     readings = [read_chances(table, column, kind, options) for column, kind in kinds.items()]
     for other in readings[1:]:
         for row in np.flatnonzero(~np.isclose(other, readings[0], rtol=1e-9, atol=1e-15).all(axis=1))[:1]:

@@ -9,7 +9,7 @@ import numpy as np
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats import graphs, grid, k7
 from cmdp_lp.formats.delimited import parse_table
-from cmdp_lp.formats.documents import is_json
+from cmdp_lp.formats.documents import is_json, refuse_study
 from cmdp_lp.formats.links import LINKS, read_links
 from cmdp_lp.formats.options import TRACE_ONLY, Options
 from cmdp_lp.formats.table import Table
@@ -77,6 +77,7 @@ def _read(data: bytes, name: str, options: Options) -> Network:
     if read_graph := _graph_reader(text[:65536], name):
         options.refuse(TRACE_ONLY, name, "a graph file")
         return read_graph(text, name, options)
+    refuse_study(text, name, "a network; give a file of links, such as the one that its `links` names")
     return _from_table(parse_table(text, name, LINKS), options)
 
 

@@ -1,6 +1,8 @@
 """Policies in files: a table, our versioned JSON, or a C header."""
 
 import math
+import os
+import re
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -10,10 +12,11 @@ from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats import cells
 from cmdp_lp.formats.c_header import to_c_header
 from cmdp_lp.formats.delimited import parse_table
-from cmdp_lp.formats.documents import check_versioned, is_json, parse_json
-from cmdp_lp.formats.options import Options
+from cmdp_lp.formats.documents import check_versioned, is_json, parse_json, refuse_study
+from cmdp_lp.formats.links import LINKS
+from cmdp_lp.formats.options import KINDS, Options
 from cmdp_lp.formats.output import to_csv, to_json, write_text
-from cmdp_lp.formats.table import Table, Vocabulary, probability
+from cmdp_lp.formats.table import CellError, Table, Vocabulary, probability
 from cmdp_lp.formats.text import FilePath, decode, read_bytes, shown
 from cmdp_lp.formats.workbook import is_workbook, read_sheet
 from cmdp_lp.forwarding.network import node_key
@@ -45,6 +48,7 @@ _RULES = Vocabulary(
     keys=("node", "next_hop"),
 )
 _EVERY_SLOT = ("", "*", "all", "any")
+_SEVERAL_SLOTS = re.compile(r"\d+ ?(?:[-–:;, ]|\.{2,3}|to) ?\d")
 
 
 def read_policy(path: FilePath, *, encoding: str | None = None, sheet: str | None = None) -> Policy | Mixture:
@@ -77,6 +81,7 @@ def read_policy(path: FilePath, *, encoding: str | None = None, sheet: str | Non
     text = decode(data, name, encoding)
     if is_json(text, name):
         return policy_from_dict(parse_json(text, name), name)
+    refuse_study(text, name, "a policy, such as the policy.csv that `cmdp-lp design --out` saves")
     return _from_table(parse_table(text, name, _RULES))
 
 
@@ -90,6 +95,8 @@ def write_policy(policy: Policy | Mixture, path: FilePath) -> None:
     path
         A name ending in .json, .csv or .h. The first two read back exactly, with names as strings.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path: expected a file's name, not {type(path).__name__}; the policy comes first")
     suffix = Path(path).suffix.lower()
     if suffix not in (".json", ".csv", ".h"):
         raise InputError(f"{path}: end the name in .json, .csv or .h to choose the policy's format")
@@ -128,6 +135,11 @@ def _from_table(table: Table) -> Policy:
             f"{table.place(0)}: found {shown(top)}, but a policy table starts with a header "
             "such as node,slot,next_hop,probability"
         )
+    if column["slot"] is None and column["probability"] is None and _is_link_table(table):
+        raise InputError(
+            f"{table.name}: this is a link table, not a policy; a policy table has a header such as "
+            "node,slot,next_hop,probability"
+        )
     _warn_of_unread_columns(table, column)
     deadline = _deadline(table, column["deadline"])
     if deadline is not None:
@@ -145,14 +157,19 @@ def _from_table(table: Table) -> Policy:
     rules = map(
         Rule,
         table.names(node),
-        optional(
-            "slot", lambda cell: None if cell.strip().lower() in _EVERY_SLOT else table.whole(cell), None
-        ),
+        optional("slot", lambda cell: _slot(table, cell), None),
         [hop or None for hop in table.names(next_hop, optional=True)],
         optional("probability", lambda cell: _share(cell, percent), 1.0),
         optional("energy", lambda cell: float(table.amount(cell)), None),
     )
     return Policy(list(rules), deadline, places=[table.place(row) for row in range(len(table))])
+
+
+def _slot(table: Table, cell: str) -> int | None:
+    text = cell.strip().lower()
+    if not cells.is_number(text) and _SEVERAL_SLOTS.match(text):
+        raise CellError(f"is {shown(text)}; write one row for each slot, or leave it empty for every slot")
+    return None if text in _EVERY_SLOT else table.whole(cell)
 
 
 def _share(cell: str, percent: bool) -> float:
@@ -164,9 +181,31 @@ def _share(cell: str, percent: bool) -> float:
 
 
 def _warn_of_unread_columns(table: Table, column: dict[str, int | None]) -> None:
-    for role in ("slot", "probability", "energy"):
+    for role, effect in (
+        ("slot", "every rule is for every slot"),
+        ("probability", "every rule has the probability 1"),
+        ("energy", "no rule names a power level"),
+    ):
         if column[role] is None:
-            table.warn_of_typos(_RULES, role)
+            alike = table.resembling(_RULES, role)
+            if role == "probability":
+                unread = (at for at in range(len(table.header)) if at not in column.values())
+                alike += [at for at in unread if _has_fractions(table, at)]
+            table.warn_unread(alike, role, effect)
+
+
+def _has_fractions(table: Table, column: int) -> bool:
+    percent = cells.says_percent(table.header[column])
+    for cell in set(table.columns[column]):
+        with suppress(CellError):
+            if 0 < probability(cell, percent=percent) < 1:
+                return True
+    return False
+
+
+def _is_link_table(table: Table) -> bool:
+    roles = set(map(LINKS.role, table.header))
+    return roles.issuperset(LINKS.keys) and not roles.isdisjoint([*KINDS, "received"])
 
 
 def _deadline(table: Table, column: int | None) -> int | None:

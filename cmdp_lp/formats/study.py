@@ -9,7 +9,7 @@ from pydantic import Field
 import lqg
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.errors import InputError
-from cmdp_lp.formats import constraints
+from cmdp_lp.formats import bare_numbers, constraints
 from cmdp_lp.formats.documents import check_version, check_versioned, read_toml
 from cmdp_lp.formats.schema import Amount, Name, Section, located, node_in, validated
 from cmdp_lp.formats.study_tables import (
@@ -22,12 +22,13 @@ from cmdp_lp.formats.study_tables import (
     positive_duration,
     search_from,
 )
-from cmdp_lp.formats.text import FilePath
+from cmdp_lp.formats.text import FilePath, warn
 from cmdp_lp.forwarding.constraints import Constraint
 from cmdp_lp.forwarding.network import Network, build_network, node_key
 
 FORMAT = "cmdp-lp study"
 VERSION = 1
+_A_STUDY = "a study: a .toml file that names the links and the plant, such as `cmdp-lp init` writes"
 
 
 class _Document(Section):
@@ -79,21 +80,31 @@ def read_study(path: FilePath, *, encoding: str | None = None) -> Study:
         Naming the file, the table and the key that is wrong.
     """
     name, folder = str(path), Path(path).parent
-    document = _document(read_toml(path, encoding), name, ("network", "plant", "cost"))
+    document = _document(read_toml(path, _A_STUDY, encoding), name, ("network", "plant", "cost"))
     place = f"{name}, [network]"
     table = validated(NetworkTable, document.network, place, HOMES)
-    return _study(document, table, network_from(table, folder, place), folder, name)
+    network = network_from(table, folder, place)
+    written = table.slot, document.search, document.constraints
+    try:
+        study = _study(document, table, network, folder, name)
+    except InputError as error:
+        if not bare_numbers.is_about_time(str(error).removeprefix(name)):
+            raise
+        raise InputError("; ".join([str(error), *bare_numbers.doubts(*written)])) from None
+    for doubt in bare_numbers.doubts(*written, longest_period=study.pairs()[-1][0]):
+        warn(f"{name}: {doubt}")
+    return study
 
 
 def read_plant(path: FilePath, *, encoding: str | None = None) -> tuple[lqg.Plant, lqg.Cost]:
     """Read only `[plant]` and `[cost]` from a study. The parameters are those of `read_study`."""
-    document = _document(read_toml(path, encoding), str(path), ("plant", "cost"))
+    document = _document(read_toml(path, _A_STUDY, encoding), str(path), ("plant", "cost"))
     return plant_from(document.plant, document.cost, Path(path).parent, str(path))
 
 
 def read_criterion(path: FilePath) -> str:
     """Read only the criterion from a study's `[search]`."""
-    return criterion_from(_document(read_toml(path), str(path), ()).search, str(path))
+    return criterion_from(_document(read_toml(path, _A_STUDY), str(path), ()).search, str(path))
 
 
 def read_constraints(path: FilePath, *, encoding: str | None = None) -> list[Constraint]:
@@ -102,7 +113,7 @@ def read_constraints(path: FilePath, *, encoding: str | None = None) -> list[Con
     Unlike in a study, amounts are per packet, times are given as `slots`, and a lifetime states its
     `period`. The parameters are those of `read_study`.
     """
-    data = read_toml(path, encoding)
+    data = read_toml(path, "a .toml file of [[constraints]] tables", encoding)
     check_version(data.get("version", VERSION), VERSION, str(path))
     if "network" in data or "plant" in data:
         raise InputError(

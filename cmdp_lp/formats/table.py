@@ -110,14 +110,24 @@ class Table:
             )
         return found[0] if found else None
 
-    def warn_of_typos(self, vocabulary: Vocabulary, role: str) -> None:
-        """Warn if an optional column seems to be there under a name that would leave it unread."""
-        for column, text in enumerate(self.header):
-            word = cells.heading(text)[:100]
-            if not vocabulary.role(text) and (
-                role in word or difflib.get_close_matches(word, [role], 1, 0.75)
-            ):
-                warn(f"{self.name}: the column {self.label(column)} is not read; did you mean {role!r}?")
+    def resembling(self, vocabulary: Vocabulary, role: str) -> list[int]:
+        """Return the columns whose headings are unknown, but look like `role`."""
+        words = {
+            at: cells.heading(text)[:100] for at, text in enumerate(self.header) if not vocabulary.role(text)
+        }
+        return [
+            at
+            for at, word in words.items()
+            if role in word or difflib.get_close_matches(word, [role], 1, 0.75)
+        ]
+
+    def warn_unread(self, columns: Iterable[int], role: str, effect: str) -> None:
+        """Warn that the optional column `role` seems to be there under a name that leaves it unread."""
+        for column in sorted(set(columns)):
+            warn(
+                f"{self.name}: the column {self.label(column)} is not read, so {effect}; "
+                f"did you mean {role!r}?"
+            )
 
     def read(self, column: int, parse: Callable[[str], T]) -> list[T]:
         """Parse a column. Each distinct cell is parsed once, which makes long traces quick."""

@@ -106,3 +106,35 @@ def test_a_file_that_is_not_ours_is_refused(change, message, results, tmp_path):
     (tmp_path / "rows.json").write_text(json.dumps(results.to_dict() | change))
     with pytest.raises(cmdp_lp.InputError, match=message):
         bench.read_results(tmp_path / "rows.json")
+
+
+@pytest.mark.parametrize("value", [float("nan"), float("inf"), "inf"])
+@pytest.mark.parametrize("name", ["build", "solve", "first_call", "memory"])
+def test_a_measurement_that_is_not_finite_is_refused(name, value, results, tmp_path):
+    document = results.to_dict()
+    document["rows"][0][name] = [value]
+    (tmp_path / "rows.json").write_text(json.dumps(document))
+    with pytest.raises(cmdp_lp.InputError, match=rf"rows\.0\.{name}.*finite"):
+        bench.read_results(tmp_path / "rows.json")
+
+
+def test_the_table_fits_80_columns_and_loses_nothing():
+    times = {"build": (0.011, 0.235), "solve": (0.1, 0.7), "first_call": (1.0, 3.0), "memory": (1.2e9,)}
+    accuracy = {"reliability": 0.123456789, "violation": 2e-3, "gap": -3e-4}
+    wide = replace(row("a", "highs-simplex", "wrong"), **times, **accuracy, versions="package 1.2.3, " * 12)
+    own = replace(wide, solver="solvers/experiments/mine.py:shortest_route", note="exceeds budget " * 10)
+    settings = {"time_limit": 60.0, "memory_limit": 4e9}
+    text = bench.Results((wide, own, row("a", "dp", "not applicable")), settings).table()
+    assert max(map(len, text.splitlines())) <= 80
+    for cell in (
+        "523 ms ±79%",
+        "123 ms ±91%",
+        "400 ms ±75%",
+        "2 s ±50%",
+        "1,200 MB",
+        "0.123456789",
+        "-3.0e-04",
+    ):
+        assert text.count(cell) == 2
+    assert (text.count(own.solver), text.count("exceeds"), text.count("1.2.3")) == (3, 10, 12)
+    assert "time limit 60 s, memory limit 4,000 MB" in text

@@ -208,6 +208,25 @@ def test_bad_input_is_refused_before_any_run(arguments, message, jobs, command, 
     assert message in errors
 
 
+@pytest.mark.parametrize(
+    ("code", "message"),
+    [
+        ("def solver(problem): ...", "no function 'solve'; did you mean 'solver'"),
+        ("def solve(problem:", "as Python"),
+        ("solve = print", None),
+        ("from elsewhere import other as solve", None),
+        ("from elsewhere import *", None),
+        ("globals()['solve'] = print", None),
+    ],
+)
+def test_a_missing_function_is_found_without_running_its_file(code, message, jobs, command, tmp_path):
+    (tmp_path / "mine.py").write_text(f"raise SystemExit(9)\n{code}\n")
+    solver = f"{tmp_path}/mine.py:solve"
+    status, _, errors = command("bench", "--family", "line", "--sizes", 4, "--solvers", solver)
+    assert (status, bool(jobs)) == ((2, False) if message else (0, True))
+    assert (message or "") in errors
+
+
 def test_two_functions_of_one_name_are_refused(make):
     with pytest.raises(cmdp_lp.InputError, match="two are called '<lambda>'"):
         bench.run(make(), [lambda problem: 0.5, lambda problem: 0.6])
