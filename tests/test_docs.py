@@ -26,8 +26,8 @@ def squeezed(line):
 
 
 def run_console(block):
-    for session in re.split(r"^\$ ", block, flags=re.MULTILINE)[1:]:
-        command, *shown = session.splitlines()
+    for entry in re.split(r"^\$ ", block, flags=re.MULTILINE)[1:]:
+        command, *shown = entry.splitlines()
         program, *arguments = shlex.split(command)
         assert program == "cmdp-lp"
         result = CliRunner().invoke(app, arguments, catch_exceptions=False)
