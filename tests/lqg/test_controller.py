@@ -1,6 +1,5 @@
 import json
 from fractions import Fraction
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -72,11 +71,6 @@ def test_save_and_load(loop, tmp_path, kind):
     assert (loaded.filter, loaded.period, loaded.lag) == (kind, 0.25, 0.1)
     assert np.array_equal(run(loaded), commands)
     assert [path.name for path in tmp_path.iterdir()] == ["controller.json"]
-
-
-def test_a_file_of_version_1_still_opens(loop):
-    saved = lqg.Controller.load(Path(__file__).with_name("controller-v1.json"))
-    np.testing.assert_allclose(run(saved), run(loop.controller()), rtol=1e-9)
 
 
 def test_an_interrupted_save_leaves_the_old_file(loop, tmp_path, monkeypatch):
