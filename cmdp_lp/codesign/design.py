@@ -4,18 +4,19 @@ from __future__ import annotations
 
 import math
 import platform
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import dataclass, field, replace
-from functools import cache, cached_property
+from functools import cache, cached_property, wraps
 from importlib import metadata
+from weakref import WeakKeyDictionary
 
 import cmdp_lp
 import lqg
 from cmdp_lp.codesign import ranking
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.codesign.sweep import Candidate, sweep
-from cmdp_lp.codesign.tasks import Progress, Runner
+from cmdp_lp.codesign.tasks import Progress, Result, Runner
 from cmdp_lp.errors import InputError, SolverError
 from cmdp_lp.forwarding import routes
 from cmdp_lp.forwarding.crosscheck import AGREEMENT, Checks, cross_check
@@ -151,6 +152,19 @@ def winner(result: Design) -> Candidate:
     if result.best is None:
         raise InputError(f"design: it has no winner. {' '.join(result.warnings)}")
     return result.best
+
+
+def once(function: Callable[[Design], Result]) -> Callable[[Design], Result]:
+    """Keep a result for as long as its design lives, since the summary and several figures all need it."""
+    known: WeakKeyDictionary[Design, Result] = WeakKeyDictionary()
+
+    @wraps(function)
+    def remembered(design: Design) -> Result:
+        if design not in known:
+            known[design] = function(design)
+        return known[design]
+
+    return remembered
 
 
 def _doubts(study: Study, best: Candidate, candidates: Sequence[Candidate]) -> Iterator[str]:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmdp_lp.codesign.design import Design, winner
+from cmdp_lp.codesign.design import Design, once, winner
 from cmdp_lp.errors import InfeasibleError
 from cmdp_lp.forwarding.network import Link
 from cmdp_lp.forwarding.sensitivity import Deployed
@@ -47,6 +47,7 @@ class Robustness:
     links: tuple[LinkImportance, ...] = field(repr=False)
 
 
+@once
 def robustness(design: Design) -> Robustness:
     """Return the margins of a design at its own period and lag."""
     critical, problem = winner(design).critical_reliability, design.problem

@@ -18,6 +18,7 @@ from cmdp_lp.formats.text import FilePath
 from cmdp_lp.forwarding.crosscheck import Checks
 from cmdp_lp.forwarding.network import ByNode, Link, Network, node_key
 from cmdp_lp.forwarding.policy import ROUNDING, Policy
+from cmdp_lp.forwarding.validation import check_type
 
 FORMAT = "cmdp-lp design"
 VERSION = 1
@@ -93,8 +94,7 @@ def write_design(design: Design, path: FilePath) -> None:
     InputError
         If the file cannot be written, or the study has a constraint of a class of your own.
     """
-    if not isinstance(design, Design):
-        raise InputError(f"design: expected a Design, not {type(design).__name__}")
+    check_type(design, Design, "design")
     document = {
         "format": FORMAT,
         "version": VERSION,

@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cmdp_lp.errors import InputError
 from cmdp_lp.formats.output import write_text
 from cmdp_lp.formats.text import FilePath
 from cmdp_lp.forwarding.actions import Actions
 from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.validation import check_type
 from cmdp_lp.mdp import lp
 
 # Some readers take a line in pieces of 255 characters, and would read the second piece as data.
@@ -42,8 +42,7 @@ def write_mps(problem: ForwardingProblem, path: FilePath) -> None:
 
 def check_problem(problem: object) -> None:
     """Refuse to export anything but a forwarding problem."""
-    if not isinstance(problem, ForwardingProblem):
-        raise InputError(f"problem: expected a ForwardingProblem, not {type(problem).__name__}")
+    check_type(problem, ForwardingProblem, "problem")
 
 
 def legend(problem: ForwardingProblem) -> Iterator[str]:

@@ -6,6 +6,7 @@ and last of all holding the packet. The sink only holds.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -60,6 +61,12 @@ class Actions:
     def named(self, pair: int) -> Link | None:
         """Return the link on which `pair` transmits, or None if it holds."""
         return self.network.links[self.link[pair]] if self.link[pair] >= 0 else None
+
+    def degraded(self, factor: float | Floats) -> MDP:
+        """Return the MDP with its delivery probabilities multiplied by `factor`, one or by pair."""
+        moves = self.mdp.moves
+        move = moves.move * factor
+        return replace(self.mdp, moves=moves._replace(move=move, stay=moves.stay + (moves.move - move)))
 
     @cached_property
     def _incoming(self) -> list[Ints]:

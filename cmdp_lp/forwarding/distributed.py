@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from cmdp_lp.forwarding.network import Link, Node
+from cmdp_lp.forwarding.network import Link, Node, power_level
 from cmdp_lp.forwarding.policy import Policy, Rule
 from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.forwarding.validation import check_number
@@ -101,6 +101,5 @@ def exchange_offers(problem: ForwardingProblem, *, price: float = 0.0) -> Exchan
             if offer != own[node]:
                 own[node] = news[node] = offer
             if chosen is not None:
-                parallel = sum(link.dst == chosen.dst for link, _ in links) > 1
-                rules.append(Rule(node, slot, chosen.dst, 1.0, chosen.energy if parallel else None))
+                rules.append(Rule(node, slot, chosen.dst, 1.0, power_level(network, chosen)))
     return Exchange(Policy(rules[::-1], problem.deadline), own[problem.source], messages)

@@ -152,6 +152,11 @@ class Network:
         return f"Network({len(self.nodes):,} nodes, {len(self.src):,} links)"
 
 
+def power_level(network: Network, link: Link) -> float | None:
+    """Return the energy that tells `link` from its parallel links, or None if it has none."""
+    return link.energy if len(network.between(link.src, link.dst)) > 1 else None
+
+
 def _lacks(what: str, place: str) -> InputError:
     return InputError(f"{place}{': ' if place else ''}the network has no {what}")
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.actions import Actions
-from cmdp_lp.forwarding.network import Network, Node
+from cmdp_lp.forwarding.network import Network, Node, power_level
 from cmdp_lp.forwarding.policy import Policy, Rule
 from cmdp_lp.mdp import kernels
 from cmdp_lp.mdp.kernels import Floats, Ints
@@ -87,9 +87,9 @@ def etx_policy(actions: Actions, problem: CMDP) -> Policy:
     rules = []
     for number in least_etx(network, actions.sink, usable).link:
         if number >= 0:
-            src, dst, _, energy = network.links[number]
-            level = energy if len(network.between(src, dst)) > 1 else None
+            link = network.links[number]
+            level = power_level(network, link)
             cells = allowed[:, actions.pair[number]]
             slots = [None] if cells.all() else np.flatnonzero(cells).tolist()
-            rules += [Rule(src, slot, dst, 1.0, level) for slot in slots]
+            rules += [Rule(link.src, slot, link.dst, 1.0, level) for slot in slots]
     return Policy(rules, actions.mdp.horizon)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 from typing import Any
 
 import numpy as np
@@ -19,12 +18,12 @@ class Deployed:
         self._actions = problem._form.actions
         self._flow = problem._flow(policy)
         # Evaluated where every link can fail, so that the rules for retries on perfect links are kept.
-        self._rules = problem._flow(policy, self._degraded(0.5))
+        self._rules = problem._flow(policy, self._actions.degraded(0.5))
         self._odds = self._actions.mdp.probabilities(self._rules)
 
     def reliability(self, factor: float | Floats) -> float:
         """Return the reliability when delivery probabilities are multiplied by `factor`, one or by pair."""
-        mdp = self._degraded(factor)
+        mdp = self._actions.degraded(factor)
         return float(mdp.evaluate(self._rules.index, self._odds).summary[mdp.pairs + self._actions.sink])
 
     def links(self) -> list[tuple[Link, float, float]]:
@@ -35,12 +34,6 @@ class Deployed:
             for pair in self._flow.summary[: mdp.pairs].nonzero()[0].tolist()
             if (link := self._actions.named(pair))
         ]
-
-    def _degraded(self, factor: float | Floats) -> Any:
-        mdp = self._actions.mdp
-        move = mdp.moves.move * factor
-        moves = mdp.moves._replace(move=move, stay=mdp.moves.stay + (mdp.moves.move - move))
-        return dataclasses.replace(mdp, moves=moves)
 
     def _slopes(self) -> Floats:
         """Sum, over a link's attempts, how much less likely a miss is from its far end."""

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import dataclasses
 import math
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
@@ -13,7 +12,7 @@ from numpy.typing import NDArray
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.actions import Actions
-from cmdp_lp.forwarding.network import Network, Node, node_key
+from cmdp_lp.forwarding.network import Network, Node, node_key, power_level
 from cmdp_lp.forwarding.policy import ROUNDING, Mixture, Policy, Rule, rules_for
 from cmdp_lp.mdp.model import MDP, Flow
 from cmdp_lp.mdp.solution import Solution
@@ -151,8 +150,7 @@ def to_policy(flow: Flow, actions: Actions) -> Policy:
         slots.tolist(), pairs.tolist(), mdp.probabilities(flow).tolist(), strict=True
     ):
         if link := actions.named(pair):
-            level = link.energy if len(network.between(link.src, link.dst)) > 1 else None
-            rules.append(Rule(link.src, slot, link.dst, chance, level))
+            rules.append(Rule(link.src, slot, link.dst, chance, power_level(network, link)))
         elif chance < 1:
             rules.append(Rule(network.nodes[mdp.moves.state[pair]], slot, None, chance))
     return Policy(rules, mdp.horizon)
@@ -172,8 +170,6 @@ def with_retries(flow: Flow, solution: Solution, actions: Actions) -> Flow:
     unreached = np.ones(table.shape, dtype=bool)
     unreached[slots, mdp.moves.state[pairs]] = False
     spare = unreached.nonzero()[0] * mdp.pairs + table[unreached]
-    perfect = 0.5 * (mdp.moves.stay == 0)
-    moves = mdp.moves._replace(stay=mdp.moves.stay + perfect, move=mdp.moves.move - perfect)
-    shaky = dataclasses.replace(mdp, moves=moves)
+    shaky = actions.degraded(np.where(mdp.moves.stay == 0, 0.5, 1.0))
     odds = np.concatenate([mdp.probabilities(flow), np.ones(len(spare))])
     return shaky.evaluate(np.concatenate([flow.index, spare]), odds)

@@ -30,10 +30,11 @@ def check_whole(value: object, place: str, least: int = 0, most: float = math.in
     check_number(value, place, least, most)
 
 
-def check_type(value: object, kind: type, place: str, advice: str) -> None:
+def check_type(value: object, kind: type, place: str, advice: str = "") -> None:
     """Refuse an argument of another class."""
     if not isinstance(value, kind):
-        raise InputError(f"{place}: expected a {kind.__name__}, not {type(value).__name__}; {advice}")
+        fault = f"{place}: expected a {kind.__name__}, not {type(value).__name__}"
+        raise InputError(f"{fault}; {advice}" if advice else fault)
 
 
 def complement(probability: float) -> float:

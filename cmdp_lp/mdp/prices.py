@@ -23,19 +23,23 @@ def marginal(solution: Solution) -> Floats:
     problem, own = solution.problem, solution.certificate.prices[solution.problem.goals :]
     if solution.status != "optimal" or not own.any() or _unique(solution):
         return own
-    steps = _RELAX * np.where(problem.bounds == 0, problem.heaviest[problem.goals :], abs(problem.bounds))
-    limits = [limit.cost <= limit.bound + step for limit, step in zip(problem.limits, steps, strict=True)]
-    relaxed, stop = CMDP(problem.mdp, problem.objectives, limits), Stop(1e-11)
+    stop = Stop(1e-11)
     try:
         if dp.applies(problem):
             prices = dp.solve(problem, stop).certificate.prices
         else:
             known = [solution.flow, *(flow for _, flow in solution.parts)]
-            prices = columns.solve(relaxed, stop, known).certificate.prices
+            prices = columns.solve(_relaxed(problem), stop, known).certificate.prices
     except (InfeasibleError, SolverError):
         return own
     lost = solution.certificate.bound - problem.certificate(prices).bound
     return prices[problem.goals :] if lost <= solution.gap + 1e-8 * abs(solution.value) else own
+
+
+def _relaxed(problem: CMDP) -> CMDP:
+    steps = _RELAX * np.where(problem.bounds == 0, problem.heaviest[problem.goals :], abs(problem.bounds))
+    limits = [limit.cost <= limit.bound + step for limit, step in zip(problem.limits, steps, strict=True)]
+    return CMDP(problem.mdp, problem.objectives, limits)
 
 
 def _unique(solution: Solution) -> bool:

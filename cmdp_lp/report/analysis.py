@@ -5,22 +5,19 @@ from __future__ import annotations
 import functools
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import NamedTuple, TypeVar, cast
-from weakref import WeakKeyDictionary
+from typing import NamedTuple, cast
 
 import lqg
-from cmdp_lp.codesign.design import Design, winner
+from cmdp_lp.codesign.design import Design, once, winner
 from cmdp_lp.codesign.ranking import RTOL
-from cmdp_lp.codesign.robustness import robustness
 from cmdp_lp.forwarding.constraints import Forbid, Slotframe
 from cmdp_lp.forwarding.policy import Mixture, Policy
 from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.forwarding.verification import Verification
 from cmdp_lp.report import words
 
-Result = TypeVar("Result")
 _EXACT_UP_TO = 5000  # links times slots; beyond, a frontier has more corners than a figure has pixels
 _TOLERANCE = 5e-4
 
@@ -48,23 +45,7 @@ class Routing(NamedTuple):
         return words.bracket(lower, upper) if lower < upper else words.bound(upper, up=True)
 
 
-def _once(function: Callable[[Design], Result]) -> Callable[[Design], Result]:
-    """Keep a result for as long as its design lives, since several figures and the text all need it."""
-    known: WeakKeyDictionary[Design, Result] = WeakKeyDictionary()
-
-    @functools.wraps(function)
-    def remembered(design: Design) -> Result:
-        if design not in known:
-            known[design] = function(design)
-        return known[design]
-
-    return remembered
-
-
-margins = _once(robustness)
-
-
-@_once
+@once
 def routings(design: Design) -> tuple[Routing, ...]:
     """Return the design, least-ETX routing and, if that overspends, the same held to the budget.
 
@@ -74,7 +55,7 @@ def routings(design: Design) -> tuple[Routing, ...]:
     cost = best.expected_cost or (best.cost, best.cost)
     found = [Routing("this design", best.reliability, best.miss_probability, best.energy, "stable", cost, {})]
     policy = problem.etx_policy()
-    # Only the figures are wanted, so the tolerance is wide enough never to leave optimality undecided.
+    # Only the figures are wanted, so the tolerance is wide.
     verify = functools.partial(problem.verify, tolerance=0.5)
     etx = verify(policy)
     found.append(_routing(design, "least ETX", etx))

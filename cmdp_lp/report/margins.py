@@ -7,16 +7,18 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
 from cmdp_lp.codesign.design import Design, winner
+from cmdp_lp.codesign.robustness import robustness
+from cmdp_lp.forwarding.network import power_level
 from cmdp_lp.forwarding.sensitivity import Deployed
 from cmdp_lp.forwarding.validation import check_whole
-from cmdp_lp.report import analysis, style, words
+from cmdp_lp.report import style, words
 
 MOST_LINKS = 8
 
 
 def plot_margin(design: Design, ax: Axes | None = None) -> Axes:
     """Draw the reliability as all links lose a share of their delivery, with the tables as they are."""
-    margins, deployed = analysis.margins(design), Deployed(design.problem, design.policy)
+    margins, deployed = robustness(design), Deployed(design.problem, design.policy)
     ax = style.axes(ax)
     losses = np.union1d(np.linspace(0, min(1.0, max(2 * margins.margin, 0.1)), 41), [margins.margin])
     reliability = [deployed.reliability(1 - loss) for loss in losses]
@@ -42,11 +44,11 @@ def plot_sensitivity(design: Design, ax: Axes | None = None, *, most: int = MOST
         How many links to show.
     """
     check_whole(most, "most", 1)
-    links, network = analysis.margins(design).links[:most], design.study.network
+    links, network = robustness(design).links[:most], design.study.network
     ax, labels = style.axes(ax, style.rows_height(len(links))), []
-    for (src, dst, _, energy), *_ in links:
-        level = f" @{words.number(energy)}" if len(network.between(src, dst)) > 1 else ""
-        labels.append(f"{words.name(src, 12)} → {words.name(dst, 12)}{level}")
+    for link, *_ in links:
+        level = "" if power_level(network, link) is None else f" @{words.number(link.energy)}"
+        labels.append(f"{words.name(link.src, 12)} → {words.name(link.dst, 12)}{level}")
     style.bars(ax, labels, [one.sensitivity for one in links])
     ax.set_xlabel("Points lost per 1% worse")
     return ax

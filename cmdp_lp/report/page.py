@@ -12,7 +12,8 @@ import numpy as np
 from markupsafe import Markup
 
 from cmdp_lp.codesign.design import Design
-from cmdp_lp.errors import InputError
+from cmdp_lp.codesign.robustness import robustness
+from cmdp_lp.forwarding.validation import check_type
 from cmdp_lp.report import analysis, margins, nodes, search, style, svg, topology, tradeoffs, words
 
 _FULL, _HALF = 9.0, 4.4  # inches, at which a figure's text comes out as large as a caption's
@@ -33,8 +34,7 @@ def html(design: Design) -> str:
     str
         The page, to be saved as UTF-8. It has no scripts, and loads nothing.
     """
-    if not isinstance(design, Design):
-        raise InputError(f"design: expected a Design, not {type(design).__name__}")
+    check_type(design, Design, "design")
     study = design.study
     matrices = {
         name: getattr(study.plant, name) for name in ("A", "B", "C", "process_noise", "measurement_noise")
@@ -55,7 +55,7 @@ def html(design: Design) -> str:
     if design.best is not None:
         values |= {
             "close_up": _CLOSE_UP,
-            "margins": analysis.margins(design),
+            "margins": robustness(design),
             "most_links": margins.MOST_LINKS,
             "prices": sorted(
                 ((name, price) for name, price in design.prices.items() if price), key=lambda one: -one[1]
