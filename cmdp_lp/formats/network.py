@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from cmdp_lp.formats.documents import is_json, refuse_study
 from cmdp_lp.formats.links import LINKS, read_links
 from cmdp_lp.formats.options import TRACE_ONLY, Options
 from cmdp_lp.formats.table import Table
-from cmdp_lp.formats.text import FilePath, decode, option, read_bytes
+from cmdp_lp.formats.text import FilePath, decode, noting, option, read_bytes
 from cmdp_lp.formats.workbook import is_workbook, read_sheet
 from cmdp_lp.forwarding.network import Network, build_network
 
@@ -37,6 +38,8 @@ def read_network(path: FilePath, **options: Any) -> Network:
         What the numbers are, where no heading says so.
     column : str, optional
         The column or edge attribute to read. Without a header, its number, counting from 1.
+    names : str, optional
+        The node attribute of a graph file to use as the node's name.
     percent : bool, optional
         Read a bare 85 as 85%.
     two_way : bool, optional
@@ -64,8 +67,11 @@ def read_network(path: FilePath, **options: Any) -> Network:
     """
     name = str(path)
     settings = Options.checked(options, name)
-    network = _read(read_bytes(path), name, settings)
-    return with_round_trips(network, name) if settings.round_trip else network
+    with noting() as notes:
+        network = _read(read_bytes(path), name, settings)
+        if settings.round_trip:
+            network = with_round_trips(network, name)
+    return replace(network, reading=tuple(dict.fromkeys(notes)))
 
 
 def _read(data: bytes, name: str, options: Options) -> Network:
@@ -90,6 +96,7 @@ def _graph_reader(start: str, name: str) -> Callable[[str, str, Options], Networ
 
 
 def _from_table(table: Table, options: Options) -> Network:
+    options.refuse(["names"], table.name, "a table")
     if k7.is_trace(table):
         return k7.read_trace(table, options)
     options.refuse(TRACE_ONLY, table.name, "a table that is not a K7 trace")

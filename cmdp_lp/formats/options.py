@@ -19,6 +19,7 @@ class Options:
 
     values: str | None = None
     column: str | None = None
+    names: str | None = None
     percent: bool = False
     two_way: bool = False
     round_trip: bool = False
@@ -55,6 +56,6 @@ class Options:
 NAMES = tuple(field.name for field in fields(Options))
 TRACE_ONLY = ("channels", "since", "until")
 _TYPES: dict[str, type] = {
-    **dict.fromkeys(("values", "column", "encoding", "sheet"), str),
+    **dict.fromkeys(("values", "column", "names", "encoding", "sheet"), str),
     **dict.fromkeys(("percent", "two_way", "round_trip"), bool),
 }

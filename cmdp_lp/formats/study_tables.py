@@ -37,6 +37,7 @@ class NetworkTable(RouteTable):
     links: Any
     values: Any = None
     column: Any = None
+    names: Any = None
     percent: Any = None
     two_way: Any = None
     round_trip: Any = None
@@ -106,7 +107,7 @@ def network_from(table: NetworkTable, folder: Path, place: str) -> Network:
             f'[{{src = "a", dst = "b", pdr = 0.7}}], not {shown(table.links)}'
         )
     settings.refuse(
-        ("values", "column", "encoding", "sheet", *options.TRACE_ONLY), place, "links listed inline"
+        ("values", "column", "names", "encoding", "sheet", *options.TRACE_ONLY), place, "links listed inline"
     )
     places = [f"{place} link {number}" for number in range(1, len(table.links) + 1)]
     rows = [_link(entry, settings.percent, where) for entry, where in zip(table.links, places, strict=True)]

@@ -10,6 +10,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 from cmdp_lp import limits
@@ -28,6 +29,7 @@ _MARKS = (
 _DECLARED = re.compile(rb"""(?:<\?xml[^>]*?encoding\s*=\s*["']|#[ \t]*(?:en)?coding[:=][ \t]*)([\w.-]+)""")
 _UNDECODED = re.compile("[\ud800-\udfff]")
 _CHUNK = 2**22
+_NOTES: ContextVar[list[str]] = ContextVar("notes")
 
 
 def option(name: str) -> str:
@@ -44,6 +46,21 @@ def shown(value: object) -> str:
 def warn(message: str) -> None:
     """Warn of input that was read as it stands, but looks wrong."""
     warnings.warn(message, InputWarning, stacklevel=2)
+
+
+def note(message: str) -> None:
+    """Record one fact about how the file is being read. A network keeps them as its `reading`."""
+    _NOTES.get([]).append(message)
+
+
+@contextmanager
+def noting() -> Iterator[list[str]]:
+    """Collect what `note` is told."""
+    token = _NOTES.set([])
+    try:
+        yield _NOTES.get()
+    finally:
+        _NOTES.reset(token)
 
 
 def read_bytes(path: FilePath) -> bytes:

@@ -64,6 +64,8 @@ class Network:
         ``1 - pdr`` loses the digits of a small loss.
     skipped
         How many links or rows were left out, by reason.
+    reading
+        How its file was read: the format, what each column was taken for, and what was assumed.
     """
 
     nodes: tuple[Node, ...]
@@ -73,6 +75,7 @@ class Network:
     loss: NDArray[np.float64]
     energy: NDArray[np.float64]
     skipped: Mapping[str, int] = field(default_factory=dict)
+    reading: tuple[str, ...] = ()
 
     @classmethod
     def from_links(
