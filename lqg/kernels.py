@@ -1,25 +1,17 @@
 """The compiled inner loop of the Monte Carlo estimate. Importing this module imports Numba."""
 
-from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from lqg.compiling import kernel
 from lqg.matrices import Array
 
 
-def _compiled(function: Callable[..., None]) -> Callable[..., None]:
-    # No fast-math: the same operations in the same order give the same bits on every worker.
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
-    try:
-        return numba.njit(cache=True, **options)(function)
-    except RuntimeError:  # Numba found no folder that it could write its cache to.
-        return numba.njit(**options)(function)
-
-
-@_compiled
+# No fast-math: the same operations in the same order give the same bits on every worker.
+@partial(kernel, error_model="numpy")
 def advance(
     P: Array,
     total: Array,

@@ -5,17 +5,17 @@ An infinite weight bars the action. With non-negative weights a pass only adds n
 so values as small as 1e-300 keep their digits.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
 import numba
 import numpy as np
 from numpy.typing import NDArray
 
+from lqg.compiling import kernel
+
 Floats = NDArray[np.float64]
 Ints = NDArray[np.int64]
 Indices = NDArray[np.uint32]  # unsigned, so that indexing compiles without a test for negatives
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 # Values this close, relatively, differ by rounding alone.
 TIE = 2.0**-46
@@ -45,14 +45,6 @@ class Window(NamedTuple):
     first: Ints
     last: Ints
     idle: Ints
-
-
-def kernel(function: Function) -> Function:
-    """Compile `function`, and keep the machine code on disk if there is anywhere to write it."""
-    try:
-        return numba.njit(function, cache=True, nogil=True)
-    except RuntimeError:
-        return numba.njit(function, nogil=True)
 
 
 @numba.njit(inline="always")

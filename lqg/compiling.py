@@ -1,0 +1,64 @@
+"""Compiling with Numba, with a cache on disk that heals. `cmdp_lp.mdp` compiles its loops here too."""
+
+import contextlib
+import hashlib
+import io
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, TypeVar
+
+import numba
+from numba.core.caching import IndexDataCacheFile
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_SEAL_BYTES = hashlib.sha256().digest_size
+
+
+def kernel(function: Function, **options: Any) -> Function:
+    """Compile `function`, and keep the machine code on disk if there is anywhere to write it."""
+    try:
+        compiled: Any = numba.njit(cache=True, nogil=True, **options)(function)
+    except RuntimeError:  # Numba found no folder that it could write its cache to.
+        return numba.njit(nogil=True, **options)(function)
+    if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        compiled._cache._cache_file.__class__ = _SealedFiles
+    return compiled
+
+
+class _SealedFiles(IndexDataCacheFile):
+    """Numba's cache files, each ending in its own digest. One that is damaged counts as absent.
+
+    Catching errors would not do: machine code with a flipped bit loads, and then crashes or miscalculates.
+    """
+
+    def load(self, key: Any) -> Any:
+        # A rebuilt index hands out the names of data files afresh, so each file says what it is for.
+        label, code = super().load(key) or (None, None)
+        return code if label == (self._source_stamp, key) else None
+
+    def save(self, key: Any, data: Any) -> None:
+        with contextlib.suppress(OSError):  # a full disk costs only the time to compile again
+            super().save(key, ((self._source_stamp, key), data))
+
+    def _load_index(self) -> Any:
+        return super()._load_index() if _is_whole(self._index_path) else {}
+
+    def _load_data(self, name: str) -> Any:
+        return super()._load_data(name) if _is_whole(self._data_path(name)) else None
+
+    @contextlib.contextmanager
+    def _open_for_write(self, filepath: str) -> Iterator[io.BytesIO]:
+        yield (buffer := io.BytesIO())
+        with super()._open_for_write(filepath) as file:
+            file.write(
+                buffer.getvalue() + hashlib.sha256(buffer.getvalue()).digest()
+            )  # pickle ignores a tail
+
+
+def _is_whole(path: str) -> bool:
+    try:
+        data = Path(path).read_bytes()
+    except OSError:
+        return False
+    return hashlib.sha256(data[:-_SEAL_BYTES]).digest() == data[-_SEAL_BYTES:]
