@@ -2,6 +2,8 @@
 
 import re
 import sys
+from collections.abc import Callable, Mapping
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -9,29 +11,79 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmdp_lp.errors import InputError
+from cmdp_lp.formats.arithmetic import evaluate
 from cmdp_lp.formats.matrix_files import ORDER, read_variable
 from cmdp_lp.formats.text import require_decoded, shown
 
 Array = NDArray[np.float64]
 
-_NUMBER = r"[+-]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][+-]?[0-9]+)?"
-_MATLAB = re.compile(
-    rf"""(?:(?P<factor>{_NUMBER})\s*\*\s*)?
-    (?: eye\(\s*(?P<eye>[0-9]{{1,9}})\s*\)
-      | diag\(\s*\[(?P<diag>[^\[\]]*)\]\s*\)
-      | \[(?P<rows>[^\[\]]*)\](?P<transposed>')?
-      | (?P<scalar>{_NUMBER})
-    );?""",
-    re.VERBOSE,
-)
-_FILE = re.compile(r"(?P<file>.*\.(?:mat|npz))(?::(?P<name>\w+))?", re.IGNORECASE)
+_FILE = re.compile(r"(?!.*\s%)(?P<file>.*\.(?:mat|npz))(?::(?P<name>\w+))?", re.IGNORECASE)
 _FORMS = 'write it as [[0, 1], [-1, 2]], "[0 1; -1 2]", { diag = [1, 2] } or "plant.mat:A"'
+# For each matrix of a study, the matrix and axis that fix its rows and its columns.
+_STATES, _INPUTS, _OUTPUTS = ("A", 0), ("B", 1), ("C", 0)
+_SIZES = {
+    "plant": {
+        "A": (None, None),
+        "B": (_STATES, None),
+        "C": (None, _STATES),
+        "process_noise": (_STATES, _STATES),
+        "measurement_noise": (_OUTPUTS, _OUTPUTS),
+    },
+    "cost": {"Q": (_STATES, _STATES), "R": (_INPUTS, _INPUTS), "N": (_STATES, _INPUTS)},
+}
 
 
-def parse_matrix(value: Any, key: str, folder: Path | None, place: str) -> Array:
+def worked_out(plant: Any, cost: Any, folder: Path | None, name: str) -> tuple[Any, Any]:
+    """Return a study's `[plant]` and `[cost]` with numbers for the matrices that are given as text.
+
+    An expression may use the study's other matrices, in any order.
+    """
+    tables = {"plant": plant, "cost": cost}
+    if not all(isinstance(table, dict) for table in tables.values()):
+        return plant, cost
+    homes = {key: title for title, keys in _SIZES.items() for key in keys if key in tables[title]}
+    waiting: list[str] = []
+
+    def place(key: str) -> str:
+        return f"{name}, [{homes[key]}] {key}"
+
+    @cache
+    def written(key: str) -> Array:
+        if key in waiting:
+            circle = " needs ".join([*waiting[waiting.index(key) :], key])
+            raise InputError(f"{place(key)}: {circle}; write one of them out, row by row")
+        waiting.append(key)
+        matrix = parse_matrix(tables[homes[key]][key], key, folder, place(key), others)
+        waiting.pop()
+        return matrix
+
+    def full(key: str) -> Array:
+        matrix, sizes = written(key), _SIZES[homes[key]][key]
+        if matrix.ndim == 2 or matrix.size == 1:
+            return np.atleast_2d(matrix)
+        rows, columns = (
+            full(size[0]).shape[size[1]] if size and size[0] in homes else None for size in sizes
+        )
+        return shaped(matrix, rows, columns, place(key), square=key != "A" and sizes[0] == sizes[1])
+
+    others = {key: partial(full, key) for key in homes}
+    for key, title in homes.items():
+        if isinstance(tables[title][key], str):
+            tables[title] = tables[title] | {key: written(key).tolist()}
+    return tables["plant"], tables["cost"]
+
+
+def parse_matrix(
+    value: Any,
+    key: str,
+    folder: Path | None,
+    place: str,
+    others: Mapping[str, Callable[[], Array]] | None = None,
+) -> Array:
     """Return a matrix as it was written: a scalar, a flat list or a table of rows.
 
     A file is sought in `folder`, and its variable is called `key` unless it is named.
+    An expression may use the `others`.
     """
     if isinstance(value, dict) and list(value) == ["diag"]:
         return _diagonal(_array(value["diag"], place), place)
@@ -40,7 +92,8 @@ def parse_matrix(value: Any, key: str, folder: Path | None, place: str) -> Array
     text = require_decoded(value, place).strip()
     if (source := _FILE.fullmatch(text)) and folder is not None:
         return _from_file(folder / source["file"], source["name"] or key, place)
-    return _from_matlab(text.replace("\N{MINUS SIGN}", "-"), place)
+    matrix = evaluate(text, others or {}, place)
+    return _array(matrix.item() if matrix.size == 1 else matrix.tolist(), place)
 
 
 def shaped(
@@ -92,32 +145,6 @@ def _diagonal(entries: Array, place: str) -> Array:
     if entries.ndim == 2 and 1 not in entries.shape:
         raise InputError(f"{place}: a diagonal is one flat list of numbers")
     return np.diag(entries.ravel())
-
-
-def _from_matlab(text: str, place: str) -> Array:
-    form = _MATLAB.fullmatch(text)
-    if form is None:
-        raise InputError(f"{place}: cannot read {shown(text)} as a matrix; {_FORMS}")
-    if form["eye"]:
-        ORDER.check(int(form["eye"]), place)
-        matrix = _diagonal(_array([1] * int(form["eye"]), place), place)
-    elif form["scalar"]:
-        matrix = _array(float(form["scalar"]), place)
-    elif form["diag"] is not None:
-        matrix = _diagonal(_matlab_rows(form["diag"], place), place)
-    else:
-        matrix = _matlab_rows(form["rows"], place)
-    with np.errstate(all="ignore"):
-        matrix = float(form["factor"] or 1) * (matrix.T if form["transposed"] else matrix)
-    return _array(matrix.tolist(), place)
-
-
-def _matlab_rows(text: str, place: str) -> Array:
-    lines = re.split(r"[;\n]", re.sub(r"\.\.\.[ \t]*\n", " ", text))
-    rows = [line.replace(",", " ").split() for line in lines if line.strip()]
-    return _array(
-        [[float(word) if re.fullmatch(_NUMBER, word) else word for word in row] for row in rows], place
-    )
 
 
 def _from_file(path: Path, variable: str, place: str) -> Array:

@@ -167,7 +167,7 @@ def constraint(*lines):
         (edited("A = [0, 1, -1, 2]"), "A: a flat list of 4"),
         (edited("A = [[0, 1], [2]]"), "A: row 2 has 1"),
         (edited("A = [[0, 1], [nan, 2]]"), "A: nan in row 2"),
-        (edited('A = "[0 1; 1 - 2]"'), "A: row 2 has 3"),
+        (edited('A = "[0 1; 1 - 2]"'), "A: row 2 has 1"),
         (edited('A = "eye(999999999)"'), "A: .*limit is 200"),
         (edited("B = [[0, 1]]"), r"\[plant\]: B: .*1×2"),
         (edited("B = [0, 0]"), r"\[plant\]: B: .*cannot be stabilised"),
