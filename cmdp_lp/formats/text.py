@@ -15,6 +15,7 @@ from pathlib import Path
 
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError, InputWarning
+from cmdp_lp.formats.inputs import will_read
 
 FilePath = str | os.PathLike[str]
 
@@ -65,6 +66,7 @@ def noting() -> Iterator[list[str]]:
 
 def read_bytes(path: FilePath) -> bytes:
     """Return a file's content, unpacked if it is gzipped."""
+    will_read(path)
     try:
         with Path(path).open("rb") as file:
             limits.FILE_BYTES.check(os.fstat(file.fileno()).st_size, str(path))
