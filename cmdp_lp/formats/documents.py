@@ -4,12 +4,18 @@ import json
 import re
 import tomllib
 from collections import Counter
+from collections.abc import Iterator
 from typing import Any
+
+import numpy as np
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.text import FilePath, is_decoded, read_text, require_decoded, shown
 
 _JSON_START = re.compile(r"""\s*(?:\{\s*["'}]|\[\s*[{\]])""")
+_JSON_LIST = re.compile(r'\s*"([^"]*)"\s*:\s*\[')
+_JSON_STEPS = np.array([(byte in b"[{") - (byte in b"]}") for byte in range(256)], np.int8)
+_JSON_MARKS = np.array([byte in b'[]{},"' for byte in range(256)])
 _TOML_STATEMENT = re.compile(r"""^[ \t]*(?:\[+[\w. ]+\]|[\w"'.-]+[ \t]*=)""", re.MULTILINE)
 _STUDY_TABLE = re.compile(r"^\[(?:network|plant)\](?:\s|#.*\n)*\w+ *=", re.MULTILINE)
 _TOML_LINE = re.compile(r"at line (\d+)")
@@ -54,6 +60,42 @@ def parse_json(text: str, name: str) -> Any:
         ) from None
     except (RecursionError, ValueError):
         raise InputError(f"{name}: the JSON is nested too deeply, or has a number that is too long") from None
+
+
+def long_lists(text: str, least: int) -> Iterator[tuple[str | None, int]]:
+    """Find the lists of more than `least` entries in JSON, without parsing it.
+
+    Each comes with its key in the outermost object, or with None if it is the whole document.
+    """
+    if text.count(",") < least:
+        return
+    is_list = bool(re.match(r"\s*\[", text))
+    text = text.replace("\\\\", "__").replace('\\"', "__")
+    depth = quoted = commas = 0
+    member = text.find("{") + 1
+
+    def found() -> Iterator[tuple[str | None, int]]:
+        key = None if is_list else _JSON_LIST.match(text, member)
+        if commas >= least and (is_list or key):
+            yield key[1] if key else None, commas + 1
+
+    # A list that begins and ends within one step is too short to matter.
+    for start in range(0, len(text), least):
+        codes = np.frombuffer(text[start : start + least].encode("ascii", "replace"), np.uint8)
+        places = np.flatnonzero(_JSON_MARKS[codes])
+        marks = codes[places]
+        inside = np.logical_xor.accumulate(marks == ord('"')) ^ bool(quoted)
+        quoted = int(inside[-1]) if len(inside) else quoted
+        places, marks = places[~inside], marks[~inside]
+        depths = depth + np.cumsum(_JSON_STEPS[marks], dtype=np.int32)
+        depth = int(depths[-1]) if len(depths) else depth
+        outer, inner = (places[(marks == ord(",")) & (depths == level - is_list)] for level in (1, 2))
+        if len(outer):
+            commas += int(inner.searchsorted(outer[0]))
+            yield from found()
+            member, commas, inner = start + int(outer[-1]) + 1, 0, inner[inner > outer[-1]]
+        commas += len(inner)
+    yield from found()
 
 
 def read_toml(path: FilePath, wanted: str, encoding: str | None = None) -> dict[str, Any]:

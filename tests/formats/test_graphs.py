@@ -5,8 +5,12 @@ import json
 
 import networkx as nx
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from cmdp_lp.errors import InputError
+from cmdp_lp import limits
+from cmdp_lp.errors import InputError, InputWarning
+from cmdp_lp.formats.documents import long_lists
 from cmdp_lp.formats.network import read_network
 
 WRITERS = {
@@ -96,3 +100,115 @@ LINK = {"source": "a", "target": "b", "pdr": 0.5}
 def test_faults(write, content, message):
     with pytest.raises(InputError, match=message):
         read_network(write(content))
+
+
+def pairs(network):
+    return {(link.src, link.dst) for link in network.links}
+
+
+@pytest.mark.parametrize("kind", ["graphml", "json", "gml"])
+def test_names_beside_ids_are_offered(write, kind):
+    graph = nx.DiGraph([(0, 1, {"pdr": 0.5})])
+    nx.set_node_attributes(graph, {0: "1", 1: "hub"}, "name")
+    path = write(WRITERS[kind](graph))
+    with pytest.warns(InputWarning, match="name '1' is called '0'.*--names"):
+        assert pairs(read_network(path)) == {("0", "1")}
+    assert pairs(read_network(path, names="name")) == {("1", "hub")}
+    assert pairs(read_network(path, names="id")) == {("0", "1")}
+    with pytest.raises(InputError, match="did you mean 'name'"):
+        read_network(path, names="nme")
+
+
+def test_repeated_labels_give_way_to_ids(write):
+    path = write('graph [ node [ id 4 label "x" ] node [ id 5 label "x" ] edge [ source 4 target 5 pdr 1 ] ]')
+    with pytest.warns(InputWarning, match="2 nodes are called 'x'.*ids"):
+        assert read_network(path).nodes == ("4", "5")
+    with pytest.raises(InputError, match="2 nodes are called 'x'"):
+        read_network(path, names="label")
+
+
+def xml(default, first="", second="", nodes=""):
+    return (
+        '<graphml><key id="p" attr.name="pdr"><default>1</default></key>'
+        f'<graph edgedefault="{default}">{nodes}<edge source="b" target="a" {first}/>'
+        f'<edge source="b" target="c" {second}/></graph></graphml>'
+    )
+
+
+def two_links(first, second, **graph):
+    links = [
+        {"source": "b", "target": "a", "pdr": 1} | first,
+        {"source": "b", "target": "c", "pdr": 1} | second,
+    ]
+    return json.dumps(graph | {"links": links} if graph else links)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        xml("directed", second='directed="false"'),
+        xml("undirected", first='directed="1"'),
+        two_links({}, {"directed": False}),
+        two_links({"Type": "Directed"}, {"Type": "Undirected"}, nodes=[]),
+        two_links({}, {"undirected": True}, options={"type": "directed"}),
+        two_links({"directed": True}, {}, graph={"directed": False}),
+        'graph [ directed 1 node [ id "a" ] node [ id "b" ] node [ id "c" ] '
+        'edge [ source "b" target "a" pdr 1 ] edge [ source "b" target "c" pdr 1 directed 0 ] ]',
+    ],
+)
+def test_an_edge_has_the_direction_that_it_states(write, content):
+    assert pairs(read_network(write(content))) == {("b", "a"), ("b", "c"), ("c", "b")}
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        (xml("directed", nodes='<node id="a"/><node id="b"/>'), "end 'c', which is not among"),
+        (two_links({}, {}, directed=True, nodes=["a", "b"]), "end 'c', which is not among"),
+        (json.dumps({"nodes": [1, 2], "links": [LINK | {"source": 0, "target": 1}]}), "end 0.*positions"),
+        (two_links({"directed": "maybe"}, {}), "true or false"),
+        ('<?xml version="1.0"?><!-- <graphml> --><simconf><edge/></simconf>', "Cooja.*not GraphML.*pdr"),
+    ],
+)
+def test_refusals_name_the_cause(write, content, message):
+    with pytest.raises(InputError, match=message):
+        read_network(write(content))
+
+
+def test_ends_are_all_names_or_all_positions(write):
+    nodes = [{"name": 1}, {"name": 2}, {"name": 3}]
+    links = [LINK | {"source": 1, "target": 2}, LINK | {"source": 2, "target": 3}]
+    network = read_network(write(json.dumps({"directed": True, "nodes": nodes, "links": links})))
+    assert pairs(network) == {("1", "2"), ("2", "3")}
+
+
+@pytest.mark.parametrize(
+    ("start", "entry"),
+    [('{"nodes": [', "{},"), ("<graphml>", "<node/>"), ("graph [", "node [")],
+    ids=["json", "graphml", "gml"],
+)
+def test_too_many_nodes_are_refused_before_the_broken_file_is_parsed(write, start, entry):
+    with pytest.raises(InputError, match="nodes, but the limit is 1,000,000"):
+        read_network(write(start + entry * (limits.NODES.most + 1)))
+
+
+def test_too_many_json_links_are_refused_before_the_broken_file_is_parsed(write):
+    with pytest.raises(InputError, match="10,000,001 links"):
+        read_network(write("[{}" + ",0" * limits.LINKS.most))
+
+
+VALUES = st.recursive(
+    st.none() | st.text('[]{},"\\é', max_size=4),
+    lambda inner: (
+        st.lists(inner, max_size=3) | st.dictionaries(st.text(',"[', max_size=2), inner, max_size=3)
+    ),
+    max_leaves=5,
+)
+LISTS = st.lists(VALUES, max_size=8)
+
+
+@given(LISTS | st.dictionaries(st.text("abc", max_size=2), LISTS | VALUES), st.integers(1, 6))
+def test_long_lists_are_counted_as_the_parser_would(document, least):
+    members = document if isinstance(document, dict) else {None: document}
+    expected = {key: len(one) for key, one in members.items() if isinstance(one, list) and len(one) > least}
+    assert dict(long_lists(json.dumps(document, ensure_ascii=False), least)) == expected

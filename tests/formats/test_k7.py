@@ -6,7 +6,9 @@ from datetime import date
 import pytest
 
 from cmdp_lp.errors import InputError, InputWarning
+from cmdp_lp.formats import k7, trace
 from cmdp_lp.formats.network import read_network
+from cmdp_lp.formats.options import Options
 
 HEAD = '{"location": "lab", "channels": [11, 12]}\ndatetime,src,dst,channel,mean_rssi,pdr,tx_count\n'
 # Node 0 makes two bursts on channel 11 and one on 12. Node 2 hears only the first.
@@ -88,3 +90,57 @@ def test_faults(write, content, options, message):
 def test_a_truncated_archive(shared, write):
     with pytest.raises(InputError, match="truncated"):
         read_network(write((shared / "data" / "evalab.k7.gz").read_bytes()[:20_000], "cut.k7.gz"))
+
+
+POWERED = "{}\ndatetime,src,dst,channel,pdr,energy\n"
+
+
+def test_energies_are_read_and_each_power_level_has_its_own_bursts(write):
+    rows = ["a,b,11,0.5,1", "a,b,11,0.25,1", "a,b,11,1,4", "b,a,11,1,2", "b,a,11,1,2", "b,c,11,1,3"]
+    network = read_network(write(POWERED + "".join(f"2020-01-01,{row}\n" for row in rows)))
+    assert network.links == (("a", "b", 0.375, 1), ("a", "b", 1, 4), ("b", "a", 1, 2), ("b", "c", 0.5, 3))
+    with pytest.raises(InputError, match="line 3: 'energy'"):
+        read_network(write(POWERED + "2020-01-01,a,b,11,1,high\n"))
+
+
+def test_the_rule_is_stated_and_warned_of_where_it_may_not_be_meant(write):
+    assert any("K7 rule" in line for line in read_network(write(BURSTS)).reading)
+    rows = "2020-01-01,a,b,11,0.8,1\n2020-01-01,a,c,12,0.8,1\n"
+    with pytest.warns(InputWarning, match="2 links are below.*K7 rule.*empty the column"):
+        assert read_network(write(POWERED + rows)).pdr.tolist() == [0.4, 0.4]
+    emptied = rows.replace(",11,", ",,").replace(",12,", ",,")
+    assert read_network(write(POWERED + emptied)).pdr.tolist() == [0.8, 0.8]
+
+
+LONG = BURSTS + "\n# a note\n" + BURSTS.removeprefix(HEAD).replace(",0,", ',"x, y",') * 5
+
+
+@pytest.fixture
+def cut(monkeypatch):
+    monkeypatch.setattr(trace, "_PROBE", 150)
+    monkeypatch.setattr(trace, "_PIECE", 100)
+    return lambda text: trace.pieces_of(text, "long.k7")
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r", "\r\r\n"])
+def test_pieces_give_what_the_whole_does(write, request, ending):
+    whole = read_network(write(LONG))
+    pieces = request.getfixturevalue("cut")(LONG.replace("\n", ending))
+    network = k7.read_trace(pieces, Options())
+    assert len(pieces) > 5
+    assert (network.nodes, network.links, network.skipped) == (whole.nodes, whole.links, whole.skipped)
+
+
+@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+@pytest.mark.parametrize("row", ["2020-01-01,0,1,11,-60,2,100", "2020-01-01,0,1,11,1,2,3,4,5"])
+def test_a_fault_in_a_later_piece_has_its_line_in_the_file(cut, row, ending):
+    line = LONG.count("\n") + 1
+    with pytest.raises(InputError, match=f"long.k7, line {line}:"):
+        k7.read_trace(cut(f"{LONG}{row}\n".replace("\n", ending)), Options())
+
+
+def test_columns_keep_time_channel_and_count(cut):
+    rows = trace.read_columns(cut(LONG), Options(channels=12, since="2020-01-03"))
+    assert set(rows.time.astype(str)) == {"2020-01-03T10:00:00.000000"}
+    assert (rows.channel.tolist(), rows.tx_count.tolist()) == ([12] * 6, [100] * 6)
+    assert [rows.nodes[at] for at in rows.src] == ["0", *["x, y"] * 5]
