@@ -91,7 +91,9 @@ def bench(
     repeats: Annotated[int, Option(min=1, help="The cold runs for each row.")] = 3,
     time_limit: Annotated[float, Option(metavar="SECONDS", help="For one run to build and solve.")] = 60.0,
     memory_limit: Annotated[int, Option(metavar="MB", min=1, help="For the process of one run.")] = 4000,
-    tolerance: Annotated[float, Option(help="The greatest gap or violation of a right answer.")] = 1e-6,
+    tolerance: Annotated[
+        float, Option(metavar="SHARE", help="The greatest gap or violation of a right answer.")
+    ] = 1e-6,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Save rows and plots here, and resume from what is here.")
     ] = None,

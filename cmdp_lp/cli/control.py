@@ -16,13 +16,15 @@ from cmdp_lp.cli.workers import Workers, open_workers
 def control(
     path: Path,
     period: Annotated[str, Option(metavar="TIME", help="The sampling period, such as 0.25 or 250ms.")],
-    reliability: Annotated[float, Option(help="The probability that a sample arrives.")],
+    reliability: Annotated[float, Option(metavar="SHARE", help="The probability that a sample arrives.")],
     workers: Workers,
     lag: Annotated[
         str | None, Option(metavar="TIME", help="From sampling to actuation. The period by default.")
     ] = None,
     criterion: Annotated[str | None, Option(help="per-second or per-sample. The study's by default.")] = None,
-    rtol: Annotated[float, Option(help="How narrow the bracket on the true cost must be.")] = 1e-3,
+    rtol: Annotated[
+        float, Option(metavar="SHARE", help="How narrow the bracket on the true cost must be.")
+    ] = 1e-3,
     duration: Annotated[
         str | None, Option(metavar="TIME", help="Also cost a finite horizon, by Monte Carlo.")
     ] = None,

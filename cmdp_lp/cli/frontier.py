@@ -14,7 +14,9 @@ _ROWS = 15
 @using(problem=load_problem)
 def frontier(
     problem: "cmdp_lp.ForwardingProblem",
-    tolerance: Annotated[float, Option(help="Leave out corners that add less reliability than this.")] = 0.0,
+    tolerance: Annotated[
+        float, Option(metavar="SHARE", help="Leave out corners that add less reliability than this.")
+    ] = 0.0,
     as_json: AsJson = False,
 ) -> None:
     """Show the reliability that each budget and each deadline can buy."""

@@ -18,7 +18,7 @@ def verify(
     problem: "cmdp_lp.ForwardingProblem",
     policy: Annotated[Path, Argument(help="A policy table or JSON file, or `etx` for least-ETX routing.")],
     tolerance: Annotated[
-        float, Option(help="The gap allowed, as a share of the least miss probability.")
+        float, Option(metavar="SHARE", help="The gap allowed, as a share of the least miss probability.")
     ] = 1e-6,
     exact: Annotated[bool, Option("--exact", help="Redo the certificate in rational arithmetic.")] = False,
     simulate: Annotated[
