@@ -14,14 +14,17 @@ import numpy as np
 from scipy import sparse
 
 from cmdp_lp.formats.output import write_text
-from cmdp_lp.formats.text import FilePath
+from cmdp_lp.formats.text import FilePath, warn
 from cmdp_lp.forwarding.actions import Actions
 from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.forwarding.validation import check_type
 from cmdp_lp.mdp import lp
+from cmdp_lp.mdp.kernels import Floats
 
 # Some readers take a line in pieces of 255 characters, and would read the second piece as data.
 _LONGEST_NAME = 200
+# An objective whose weights are of such a size keeps its unit, so that a solver prints the optimum itself.
+_PLAIN_UNITS = 1e-3, 1e9
 
 
 def write_mps(problem: ForwardingProblem, path: FilePath) -> None:
@@ -31,13 +34,22 @@ def write_mps(problem: ForwardingProblem, path: FilePath) -> None:
     is the probability of an attempt on ``network.links[7]`` in slot 3, and ``hold2_t3`` that of holding
     the packet at ``network.nodes[2]``. Nodes and constraints are named only in comments.
 
+    Solvers' tolerances are absolute, so each limit is divided by a power of ten that a comment gives.
+    So is an objective whose weights are under 0.001 or over 1e9, with a warning.
+
     Raises
     ------
     InputError
         If the LP is too large, or the file cannot be written.
     """
     check_problem(problem)
-    write_text(path, "".join(f"{line}\n" for line in _lines(problem)))
+    units = 10.0 ** np.floor(np.log10(lp.units(problem._form.cmdp)))
+    unit = 1.0 if _PLAIN_UNITS[0] <= units[0] <= _PLAIN_UNITS[1] else float(units[0])
+    write_text(path, "".join(f"{line}\n" for line in _lines(problem, units, unit)))
+    if unit != 1:
+        warn(
+            f"{path}: the objective is in units of {unit:g}, to suit solvers; multiply their optimum by that"
+        )
 
 
 def check_problem(problem: object) -> None:
@@ -69,7 +81,7 @@ def _quoted(name: object) -> str:
     return text if len(text) <= _LONGEST_NAME else f"{text[:_LONGEST_NAME]}..."
 
 
-def _lines(problem: ForwardingProblem) -> Iterator[str]:
+def _lines(problem: ForwardingProblem, units: Floats, objective_unit: float) -> Iterator[str]:
     cmdp = problem._form.cmdp
     mdp, worst_case = cmdp.mdp, cmdp.goals > 1
     # Hopeless states stay in, so that the file is still right after its reader adds a row.
@@ -81,17 +93,21 @@ def _lines(problem: ForwardingProblem) -> Iterator[str]:
     columns = [f"{names[entry % mdp.pairs]}_t{entry // mdp.pairs}" for entry in layout.index.tolist()]
 
     yield from (f"* {line}" for line in legend(problem))
+    rows = (goals or ["objective"]) + limits
+    units = units if worst_case else np.concatenate([[objective_unit], units[1:]])
+    stated = {"objective": objective_unit} | dict(zip(rows, units.tolist(), strict=True))
+    yield from (f"* {row} is in units of {unit:g}" for row, unit in stated.items() if unit != 1)
     yield from ("NAME forwarding", "ROWS", " N objective")
     yield from (f" L {row}" for row in goals + limits)
     yield from (f" E {row}" for row in flows)
     yield "COLUMNS"
-    matrix = sparse.vstack([layout.rows(cmdp.matrix), layout.balance], format="csc")
-    yield from _entries(matrix, (goals or ["objective"]) + limits + flows, columns)
+    costs = sparse.diags_array(1 / units) @ layout.rows(cmdp.matrix)
+    yield from _entries(sparse.vstack([costs, layout.balance], format="csc"), rows + flows, columns)
     if worst_case:
-        yield " worst objective 1"
+        yield f" worst objective {units[0] / objective_unit:g}"
         yield from (f" worst {row} -1" for row in goals)
     yield "RHS"
-    sides = np.concatenate([cmdp.bounds, layout.supply]).tolist()
+    sides = np.concatenate([cmdp.bounds / units[cmdp.goals :], layout.supply]).tolist()
     yield from (f" rhs {row} {side!r}" for row, side in zip(limits + flows, sides, strict=True) if side)
     if worst_case:
         yield from ("BOUNDS", " FR bounds worst")

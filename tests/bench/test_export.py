@@ -1,6 +1,7 @@
 """Other programs read the exported models, and find our optimum."""
 
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import highspy
@@ -37,6 +38,20 @@ def test_highs_finds_our_optimum_in_the_mps(problem, tmp_path):
     cmdp_lp.write_mps(problem, tmp_path / "model.mps")
     found = solve_mps(tmp_path / "model.mps").getObjectiveValue()
     assert found == pytest.approx(problem.solve().objective, abs=1e-7)
+
+
+@pytest.mark.parametrize("unit", [1e-13, 1e-9, 1e-6, 2e-3, 1e6, 1e16])
+@pytest.mark.parametrize("objective", [None, cmdp_lp.LeastEnergy(0.6), cmdp_lp.LongestLife(0.6)])
+def test_the_mps_holds_in_any_unit_of_energy(make, tmp_path, recwarn, unit, objective):
+    plain = make(budget=2.5, objective=objective, constraints=[cmdp_lp.RelayBudget(0.9)])
+    links = [link._replace(energy=link.energy * unit) for link in plain.network.links]
+    terms = {"budget": 2.5 * unit, "constraints": [cmdp_lp.RelayBudget(0.9 * unit)]}
+    path = tmp_path / "model.mps"
+    cmdp_lp.write_mps(replace(plain, network=cmdp_lp.Network.from_links(links), **terms), path)
+    stated = re.search(r"objective is in units of (\S+)", path.read_text())
+    assert bool(stated) == any("multiply their optimum" in str(one.message) for one in recwarn)
+    found = solve_mps(path).getObjectiveValue() * (float(stated[1]) if stated else 1)
+    assert found / (unit if objective else 1) == pytest.approx(plain.solve().objective, rel=1e-7)
 
 
 def test_storm_finds_our_optimum_in_the_prism_model(problem, make, tmp_path):
