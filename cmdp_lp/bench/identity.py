@@ -16,6 +16,7 @@ import numpy as np
 
 from cmdp_lp.bench import solvers
 from cmdp_lp.errors import InputError
+from cmdp_lp.formats.inputs import will_read
 from cmdp_lp.forwarding.problem import ForwardingProblem
 
 Given = str | Callable[[ForwardingProblem], Any]
@@ -56,7 +57,8 @@ def _with_names(given: Sequence[Given]) -> Iterator[tuple[str, Given]]:
 def _entrant(name: str, solver: Given) -> Entrant:
     if isinstance(solver, str):
         if ":" in solver:
-            return Entrant(name, solver, digest(solver, solvers.source_file(solver).read_bytes()))
+            will_read(file := solvers.source_file(solver))
+            return Entrant(name, solver, digest(solver, file.read_bytes()))
         solvers.named(solver)
         return Entrant(name, solver, digest(solver))
     if not callable(solver):

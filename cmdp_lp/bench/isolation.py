@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import os
 import pickle
+import shutil
 import signal
 import subprocess
 import sys
@@ -17,6 +18,7 @@ from pathlib import Path
 
 from cmdp_lp.bench import machine
 from cmdp_lp.bench.trial import PATIENCE, Job, Outcome
+from cmdp_lp.formats.cleanup import afterwards
 
 _GLANCE = 0.02  # seconds between looks at the process
 _PROGRAM = """
@@ -30,8 +32,8 @@ main(pathlib.Path(sys.argv[1]), began)
 
 def run_isolated(job: Job) -> Outcome:
     """Make one run. Whatever becomes of its process, there is an outcome."""
-    with tempfile.TemporaryDirectory(prefix="cmdp-lp-bench-") as name:
-        folder = Path(name)
+    folder = Path(name := tempfile.mkdtemp(prefix="cmdp-lp-bench-"))
+    with afterwards(lambda: shutil.rmtree(folder, ignore_errors=True)):
         (folder / "job").write_bytes(pickle.dumps(job))
         command = [sys.executable, "-c", _PROGRAM, name, *map(str, sys.path), ""]
         with (folder / "log").open("wb") as log:
@@ -43,9 +45,10 @@ def run_isolated(job: Job) -> Outcome:
                 start_new_session=True,
             )
         try:
-            stopped = _watch(process, folder, job)
+            with afterwards(lambda: _kill(process)):
+                stopped = _watch(process, folder, job)
         finally:
-            _end(process)
+            process.wait()
         if stopped is not None:
             return stopped
         if process.returncode == 0 and (folder / "outcome").is_file():
@@ -59,8 +62,8 @@ def _watch(process: subprocess.Popen[bytes], folder: Path, job: Job) -> Outcome 
     settings, stage = job.settings, "starting"
     allowed, end = PATIENCE, time.monotonic() + PATIENCE
     while process.poll() is None:
-        with suppress(OSError):
-            seconds, _, now = (folder / "stage").read_text().partition(" ")
+        with suppress(OSError, IndexError):  # until there is a whole line
+            seconds, _, now = (folder / "stages").read_text().split("\n")[-2].partition(" ")
             if now != stage:
                 stage, end = now, time.monotonic() + float(seconds)
                 allowed = settings.time_limit if stage == "solving" else float(seconds)
@@ -72,13 +75,12 @@ def _watch(process: subprocess.Popen[bytes], folder: Path, job: Job) -> Outcome 
     return None
 
 
-def _end(process: subprocess.Popen[bytes]) -> None:
+def _kill(process: subprocess.Popen[bytes]) -> None:
     """End the process with any that it started, which would slow the runs that follow."""
     if hasattr(os, "killpg"):
         with suppress(ProcessLookupError, PermissionError):
             os.killpg(process.pid, signal.SIGKILL)
     process.kill()
-    process.wait()
 
 
 def _cause(status: int, log: Path) -> str:

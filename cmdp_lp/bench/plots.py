@@ -16,6 +16,7 @@ from cmdp_lp.formats.output import write_bytes
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+FILES = ("scaling.png", "profile.png")
 _MARKERS = "osD^vP<>hp*"
 _ABSENT = ("not installed", "not applicable")
 _WRONG: dict[str, Any] = {"marker": "x", "markersize": 10, "markeredgewidth": 2, "linestyle": "none"}
@@ -92,7 +93,7 @@ def write_plots(results: Results, folder: Path) -> None:
         plot_scaling(results, group=group, ax=scaling.add_subplot(down, across, number))
     profile = Figure((9, 4.5), layout="constrained")
     plot_profile(results, ax=profile.add_subplot())
-    for name, figure in (("scaling.png", scaling), ("profile.png", profile)):
+    for name, figure in zip(FILES, (scaling, profile), strict=True):
         figure.savefig(picture := io.BytesIO(), format="png", dpi=110)
         write_bytes(folder / name, picture.getvalue())
 

@@ -6,7 +6,6 @@ from collections.abc import Generator, Iterator, Mapping, Sequence
 from concurrent.futures import Executor, as_completed
 from contextlib import closing, suppress
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 from cmdp_lp.bench import identity, machine, plots
@@ -17,12 +16,15 @@ from cmdp_lp.bench.results import Results, Row, read_results
 from cmdp_lp.bench.trial import Job, Outcome, Settings
 from cmdp_lp.codesign.tasks import Progress
 from cmdp_lp.errors import InputError
+from cmdp_lp.formats.folder import Folder
+from cmdp_lp.formats.inputs import protected
 from cmdp_lp.formats.text import FilePath
 from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.forwarding.validation import check_positive, check_whole
 
 # What these rows say may have been mended since, by something that no digest sees.
 _TRIED_AGAIN = ("crashed", "failed", "not installed")
+_TABLES = ("results.json", "results.csv")
 _Task = tuple[dict[str, Any], Job]
 
 
@@ -56,7 +58,8 @@ def run(
         The greatest gap or violation of a right answer.
     out
         A folder for results.json, results.csv and the plots. Rows are saved as they finish, and those
-        already there for the same problem, solver, settings and machine are not run again.
+        already there for the same problem, solver, settings and machine are not run again. A file
+        of yours that is in the way is kept under another name, with a warning.
     executor
         Where to start the runs. Runs that share a machine slow each other.
     progress
@@ -91,11 +94,15 @@ def run(
                     optimum, packed = Optimum.of(case.problem), identity.pack_problem(case.problem)
                 tasks[key] = labels, Job(packed, entrant.solver, optimum, settings)
 
-    def publish() -> Results:
+    def publish(fresh: str | None = None) -> Results:
         results = Results(tuple(row for row in rows.values() if row is not None), settings._asdict())
         if folder is not None and results.rows:
-            results.write(folder / "results.json")
-            results.write(folder / "results.csv")
+            with folder.writing() as drafts:
+                for name in _TABLES:
+                    results.write(drafts / name)
+                if fresh is not None and (row := rows[fresh]) is not None:
+                    (drafts / "rows").mkdir()
+                    replace(results, rows=(row,)).write(drafts / "rows" / f"{fresh}.json")
         if progress is not None:
             progress("Benchmarking", len(results.rows), len(rows))
         return results
@@ -104,11 +111,10 @@ def run(
     with closing(_finished(tasks, executor)) as finished:
         for key, row in finished:
             rows[key] = row
-            if folder is not None:
-                replace(results, rows=(row,)).write(folder / "rows" / f"{key}.json")
-            results = publish()
+            results = publish(key)
     if folder is not None:
-        plots.write_plots(results, folder)
+        with folder.writing() as drafts:
+            plots.write_plots(results, drafts)
     return results
 
 
@@ -177,19 +183,21 @@ def _labels(case: Case) -> dict[str, Any]:
     return {"case": _storable(case.name), "group": _storable(case.group), **sizes}
 
 
-def _folder(out: FilePath | None) -> Path | None:
+def _folder(out: FilePath | None) -> Folder | None:
     if out is None:
         return None
+    folder = Folder(out, (*_TABLES, *plots.FILES))
     try:
-        Path(out, "rows").mkdir(parents=True, exist_ok=True)
+        (folder.path / "rows").mkdir(parents=True, exist_ok=True)
     except (OSError, ValueError) as error:
         raise InputError(f"{out}: cannot make the folder: {getattr(error, 'strerror', error)}") from None
-    return Path(out)
+    return folder
 
 
-def _recall(folder: Path | None, key: str) -> Row | None:
+def _recall(folder: Folder | None, key: str) -> Row | None:
     if folder is not None:
-        with suppress(InputError):  # a row that is missing or damaged is simply made again
-            for row in read_results(folder / "rows" / f"{key}.json").rows:
+        # A saved row is no input, and one that is missing or damaged is simply made again.
+        with protected(), suppress(InputError):
+            for row in read_results(folder.path / "rows" / f"{key}.json").rows:
                 return None if row.status in _TRIED_AGAIN else row
     return None

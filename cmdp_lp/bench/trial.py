@@ -61,8 +61,9 @@ def main(folder: Path, began: float) -> None:
     def enter(stage: str, seconds: float) -> None:
         # This ends the process, even inside native code, if the one that watches it has been killed.
         faulthandler.dump_traceback_later(min(seconds + _GRACE, 1e6), exit=True)
-        (folder / "next").write_text(f"{seconds} {stage}")
-        (folder / "next").replace(folder / "stage")
+        # Appended, because Windows cannot replace a file while the watcher has it open.
+        with (folder / "stages").open("a") as stages:
+            stages.write(f"{seconds} {stage}\n")
 
     enter("loading", PATIENCE)
     try:

@@ -27,7 +27,9 @@ from cmdp_lp.cli import (
     tradeoff,
     verify,
 )
+from cmdp_lp.cli.numbers import Command
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError
+from cmdp_lp.formats.inputs import protected
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
@@ -60,7 +62,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
         import lqg
 
         try:
-            with warnings.catch_warnings():
+            with warnings.catch_warnings(), protected():
                 warnings.showwarning = lambda message, *_, **__: terminal.complain("warning", message)
                 command(**arguments)
         except InfeasibleError as error:
@@ -98,7 +100,7 @@ for _command in (
     export.export,
     bench.bench,
 ):
-    app.command()(_guarded(_command))
+    app.command(cls=Command)(_guarded(_command))
 
 
 def main() -> None:

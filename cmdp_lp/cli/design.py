@@ -33,6 +33,10 @@ def design(
 ) -> None:
     """Find the period, lag, policy and controller that together cost least."""
     study = cmdp_lp.read_study(path)
+    if out is not None:
+        from cmdp_lp.cli.results import results_folder
+
+        results_folder(out)
     with workers as executor, terminal.progress() as report:
         # Workers must be told to stop, so with them Ctrl-C takes the slower way.
         with terminal.on_interrupt(None if executor else signal.SIG_DFL):

@@ -9,6 +9,7 @@ import cmdp_lp
 from cmdp_lp.cli import terminal
 from cmdp_lp.cli.options import load_problem, using
 from cmdp_lp.errors import InputError
+from cmdp_lp.formats.inputs import will_write
 
 
 @using(problem=load_problem)
@@ -17,6 +18,7 @@ def export(
     file: Annotated[Path, Argument(help="What to write: the LP as .mps, or the MDP as .prism.")],
 ) -> None:
     """Write the forwarding problem for another solver or a model checker."""
+    will_write(file)
     if file.suffix.lower() == ".mps":
         cmdp_lp.write_mps(problem, file)
         goal = "the miss probability" if problem.objective is None else "the objective"

@@ -11,6 +11,7 @@ from typer import Option
 import cmdp_lp
 from cmdp_lp.cli import terminal
 from cmdp_lp.cli.options import AsJson, Check, Method, Solver, load_problem, using
+from cmdp_lp.formats.inputs import will_write
 
 _FIGURES = "reliability", "miss_probability", "energy", "objective", "gap", "method", "status", "prices"
 
@@ -22,7 +23,7 @@ def forward(
     solver: Solver = None,
     warm_start: Annotated[bool, Option("--warm-start", help="Start the LP from the DP's basis.")] = False,
     tolerance: Annotated[
-        float, Option(help="The gap that is good enough, as a share of the objective.")
+        float, Option(metavar="SHARE", help="The gap that is good enough, as a share of the objective.")
     ] = 1e-8,
     time_limit: Annotated[
         float | None, Option(metavar="SECONDS", help="Then return the best policy so far.")
@@ -34,6 +35,7 @@ def forward(
     as_json: AsJson = False,
 ) -> None:
     """Find the most reliable forwarding policy, and prove it."""
+    will_write(save_policy)
     if check is None and time_limit is not None:
         check = False
     with terminal.progress(), terminal.on_interrupt(signal.SIG_DFL):

@@ -16,7 +16,9 @@ import numpy as np
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.cells import guard
+from cmdp_lp.formats.cleanup import afterwards
 from cmdp_lp.formats.documents import read_versioned
+from cmdp_lp.formats.inputs import will_write
 from cmdp_lp.formats.text import FilePath
 
 __all__ = ["read_versioned", "to_csv", "to_json", "write_bytes", "write_text"]
@@ -32,15 +34,16 @@ def write_text(path: FilePath, text: str) -> None:
 
 
 def write_bytes(path: FilePath, data: bytes) -> None:
-    """Write a file whole or not at all. An error or Ctrl-C leaves the earlier file as it was.
+    """Write a file whole or not at all. An error, Ctrl-C or SIGTERM leaves the earlier file as it was.
 
     A file that is replaced keeps its permissions, and a symbolic link is followed.
 
     Raises
     ------
     InputError
-        If the file cannot be written.
+        If the file cannot be written, or is an input of the command that is running.
     """
+    will_write(path)
     try:
         target = Path(path)
         if target.exists() and not target.is_file():
@@ -57,7 +60,7 @@ def write_bytes(path: FilePath, data: bytes) -> None:
 def _replace(target: Path, data: bytes) -> None:
     # The tempfile module would make the result readable by its owner alone.
     draft = target.with_name(f".{target.name[:40]}.{secrets.token_hex(6)}.tmp")
-    try:
+    with afterwards(lambda: draft.unlink(missing_ok=True)):
         with draft.open("xb") as file:
             with suppress(FileNotFoundError):
                 shutil.copymode(target, draft)
@@ -65,8 +68,6 @@ def _replace(target: Path, data: bytes) -> None:
             file.flush()
             os.fsync(file.fileno())
         draft.replace(target)
-    finally:
-        draft.unlink(missing_ok=True)
 
 
 def to_json(data: Any) -> str:

@@ -106,7 +106,7 @@ def test_the_command_runs_a_users_file(command, links_file, tmp_path):
     assert status == 0
     assert [row["status"] for row in json.loads(output)["rows"]] == ["ok", "not installed", "wrong"]
     saved = {path.name for path in (tmp_path / "out").iterdir()}
-    assert saved == {"rows", "results.json", "results.csv", "scaling.png", "profile.png"}
+    assert saved == {".cmdp-lp.json", "rows", "results.json", "results.csv", "scaling.png", "profile.png"}
 
 
 @pytest.fixture
@@ -164,7 +164,8 @@ def test_a_row_is_reused_only_for_the_same_problem_and_settings(jobs, make, tmp_
     assert not reruns(base)
     for path in (tmp_path / "rows").iterdir():
         path.write_text("{")
-    assert reruns(base)
+    with pytest.warns(cmdp_lp.InputWarning, match="has been edited"):
+        assert reruns(base)
     monkeypatch.setattr(machine, "hardware", lambda: "another machine")
     assert reruns(base)
 

@@ -1,5 +1,6 @@
 import csv
 import shutil
+import signal
 
 import pytest
 
@@ -7,13 +8,14 @@ import cmdp_lp
 import lqg
 from cmdp_lp.cli import results
 from cmdp_lp.cli.results import write_results
+from cmdp_lp.formats.folder import RECORD
 
 ALWAYS = ["design.json", "candidates.csv", "report.html"]
 DEPLOYED = ["policy.json", "policy.csv", "policy.h", "controller.json"]
 
 
 def contents(folder):
-    return {file.name: file.read_bytes() for file in folder.iterdir()}
+    return {file.name: file.read_bytes() for file in folder.iterdir() if file.name != RECORD}
 
 
 @pytest.fixture(scope="module")
@@ -74,7 +76,7 @@ def test_an_interrupt_between_renames_leaves_one_whole_run(pendulum, folder, tmp
     def interrupted(*paths):
         monkeypatch.setattr(shutil, "move", move)
         move(*paths)
-        raise KeyboardInterrupt
+        signal.raise_signal(signal.SIGINT)
 
     monkeypatch.setattr(shutil, "move", interrupted)
     with pytest.raises(KeyboardInterrupt):
