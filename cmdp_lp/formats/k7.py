@@ -1,7 +1,5 @@
 """K7 connectivity traces: many measurements of each link, reduced to one delivery probability."""
 
-from collections.abc import Sequence
-
 import numpy as np
 from numpy.typing import NDArray
 
@@ -9,10 +7,10 @@ from cmdp_lp.formats.links import Chances, assemble
 from cmdp_lp.formats.options import Options
 from cmdp_lp.formats.table import Table
 from cmdp_lp.formats.text import note, warn
-from cmdp_lp.formats.trace import NO_CHANNEL, Piece, Trace, is_trace, pieces_of, read_columns
+from cmdp_lp.formats.trace import NO_CHANNEL, Trace, is_trace, read_columns
 from cmdp_lp.forwarding.network import Network
 
-__all__ = ["is_trace", "network_of", "pieces_of", "read_trace"]
+__all__ = ["is_trace", "network_of", "read_trace"]
 
 Indices = NDArray[np.intp]
 
@@ -24,12 +22,10 @@ _BURST_RULE = (
 )
 
 
-def read_trace(source: Table | Sequence[Piece], options: Options) -> Network:
+def read_trace(table: Table, options: Options) -> Network:
     """Return the network that a trace measured, on the chosen channels and in the chosen time."""
     note("a K7 trace")
-    return network_of(
-        read_columns([lambda: source] if isinstance(source, Table) else source, options), options
-    )
+    return network_of(read_columns(table, options), options)
 
 
 def network_of(trace: Trace, options: Options) -> Network:

@@ -1,15 +1,14 @@
-"""The rows of a K7 trace as compact columns, read a piece at a time."""
+"""The rows of a K7 trace as compact columns."""
 
 from __future__ import annotations
 
 import math
 import re
-import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import partial
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,11 @@ from numpy.typing import NDArray
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats import cells
-from cmdp_lp.formats.delimited import CELLS, ROWS, parse_table
 from cmdp_lp.formats.links import LINKS, chance_parser, number_nodes
 from cmdp_lp.formats.options import Options
 from cmdp_lp.formats.table import CellError, Table, Vocabulary
-from cmdp_lp.formats.text import note, noting, option, shown, warn
+from cmdp_lp.formats.text import note, option, require_decoded, shown
 
-Piece = Callable[[], Table]
 Mask = NDArray[np.bool_]
 
 NO_CHANNEL = -1
@@ -34,9 +31,7 @@ _TRACE = Vocabulary(
     keys=("datetime", "src", "dst", "channel", "pdr"),
 )
 _CHANNELS = re.compile(r"([0-9]{1,4})(?:\.0)?(?:-([0-9]{1,4}))?")
-_LINE_END = re.compile(r"\r*\n|\r")
-# In characters. As cells of text, a piece takes about twenty times its length.
-_PROBE, _PIECE = 2**14, 2**19
+_BLOCK = 2**16
 _EPOCH, _TICK = datetime(1970, 1, 1), timedelta(microseconds=1)
 _NO_TIME = np.iinfo(np.int64).min
 
@@ -47,8 +42,8 @@ class Trace:
 
     Attributes
     ----------
-    time, zoned
-        When, or NaT if that is unreadable. Where the row had a time zone, it is `zoned` and in UTC.
+    time
+        When, or NaT if that is unreadable. Where the row had a time zone, this is UTC.
     src, dst
         Positions in `nodes`.
     channel
@@ -68,7 +63,6 @@ class Trace:
     skipped: Mapping[str, int]
     titled: bool
     time: NDArray[np.datetime64]
-    zoned: Mask
     src: NDArray[np.int32]
     dst: NDArray[np.int32]
     channel: NDArray[np.int16]
@@ -83,122 +77,89 @@ def is_trace(table: Table) -> bool:
     return set(_TRACE.keys) <= set(map(_TRACE.role, table.header))
 
 
-def pieces_of(text: str, name: str) -> list[Piece]:
-    """Cut a long trace into tables that are parsed on demand. Any other text gives none."""
-    if len(text) <= _PIECE:
-        return []
-    probe = None
-    with warnings.catch_warnings(action="ignore"), noting(), suppress(InputError):
-        probe = parse_table(text[: _cut(text, 0, _PROBE)], name, LINKS)
-    if probe is None or not len(probe) or not is_trace(probe):
-        return []
-    above = int(str(probe.origins[0])) - 1
-    start = 0
-    for _, line_end in zip(range(above), re.finditer(r"\r\n?|\n", text), strict=False):
-        start = line_end.end()
-    rows = text.count("\n" if "\n" in text else "\r", start, len(text) - 1) + 1
-    ROWS.check(rows, name)
-    CELLS.check(rows * len(probe.header), name)
-    head, pieces, shift = text[:start], list[Piece](), 0
-    while start < len(text):
-        stop = _cut(text, start, _PIECE)
-        pieces.append(partial(_parse_piece, head, text, slice(start, stop), shift, name))
-        shift += text.count("\n", start, stop)
-        if text.find("\r", start, stop) >= 0:
-            shift += text.count("\r", start, stop) - text.count("\r\n", start, stop)
-        start = stop
-    return pieces
-
-
-def _cut(text: str, start: int, length: int) -> int:
-    """Return the end of a line about `length` further on: if one is near, one outside quotes."""
-    stop, quotes = start + length, text.count('"', start, start + length)
-    for _ in range(1000):
-        if not (line_end := _LINE_END.search(text, stop)):
-            return len(text)
-        quotes += text.count('"', stop, line_end.end())
-        stop = line_end.end()
-        if quotes % 2 == 0:
-            break
-    return stop
-
-
-def _parse_piece(head: str, text: str, span: slice, shift: int, name: str) -> Table:
-    """Parse some lines under the file's `head`, with the numbers that they have in the file."""
-
-    def renumbered(message: object) -> str:
-        line = rf"(?<=\A{re.escape(name)}, line )[0-9]+"
-        return re.sub(line, lambda found: str(int(found[0]) + shift), str(message))
-
-    try:
-        with warnings.catch_warnings(record=True, action="always") as caught:
-            table = parse_table(head + text[span], name, LINKS)
-    except InputError as error:
-        raise InputError(renumbered(error)) from None
-    for warning in caught or []:
-        warn(renumbered(warning.message))
-    lines: Any = table.origins
-    if isinstance(lines, range):
-        return replace(table, origins=range(lines.start + shift, lines.stop + shift))
-    return replace(table, origins=[line + shift for line in lines])
-
-
-def read_columns(pieces: Sequence[Piece], options: Options) -> Trace:
+def read_columns(table: Table, options: Options) -> Trace:
     """Return the rows on the chosen channels and in the chosen time. Only these need to be sound."""
-    nodes, skipped, parts = [""], dict[str, int](), []
-    for piece in pieces:
-        table = piece()
-        if not parts:
-            options.refuse(["values", "column", "names"], table.name, "a K7 trace")
-            titled = bool(len(table)) and table.origins[0] != 2
-            if unread := [at for at, text in enumerate(table.header) if not _TRACE.role(text)]:
-                note(f"columns that are not read: {table.listing(unread)}")
-            table.warn_unread(table.resembling(_TRACE, "energy"), "energy", "every link has the energy 1")
-        if piece is pieces[-1]:
-            _require_whole(table)
-        nodes, part = _columns(table, nodes, options)
-        parts.append(part)
-        for reason, count in table.skipped.items():
-            skipped[reason] = skipped.get(reason, 0) + count
-    starts = np.cumsum([0, *(len(part["src"]) for part in parts)])
-    columns = {key: np.concatenate([part.pop(key) for part in parts]) for key in list(parts[0])}
-    unsound_count = columns.pop("unsound_count")
-    # Position 0 stood for an empty name.
-    rows = Trace(table.name, nodes[1:], skipped, titled, **columns)
-    keep = np.ones(starts[-1], dtype=bool)
+    options.refuse(["values", "column"], table.name, "a K7 trace")
+    _require_whole(table)
+    if unread := [at for at, text in enumerate(table.header) if not _TRACE.role(text)]:
+        note(f"not read: {table.listing(unread)}")
+    if table.find(_TRACE, "energy") is None:
+        table.warn_unread(table.resembling(_TRACE, "energy"), "energy", "every link has the energy 1")
+    parsers = _parsers(table, options)
+    # Position 0 stands for an empty name.
+    nodes, ends = number_nodes(
+        *(table.names(_column(table, end), optional=True) for end in ("src", "dst")), known=[""]
+    )
+    limits.NODES.check(len(nodes) - 1, table.name)
+    src, dst = (ends - 1).astype(np.int32)
+    channel = np.array(table.read(_column(table, "channel"), partial(_channel, table)), np.int16)
+    skipped = dict(table.skipped)
+    keep = np.ones(len(table), dtype=bool)
 
     def skip(reason: str, marked: Mask) -> None:
         if count := int(np.count_nonzero(keep & marked)):
             skipped[reason] = count
             keep[marked] = False
 
-    def require(role: str, unsound: Mask) -> None:
-        """Parse the first unsound cell again, to raise what is wrong with it."""
-        for row in np.flatnonzero(keep & unsound)[:1]:
-            at = starts.searchsorted(row, side="right") - 1
-            table = pieces[at]().take([row - starts[at]])
-            table.read(_column(table, role), _parsers(table, options)[role])
-            raise InputError(f"{table.place(0)}: {role} could be read in two ways; write it without a comma")
+    def read(role: str, unsound: Any, dtype: type = float, *, needed: bool = True) -> NDArray[Any]:
+        return _array(table, role, parsers[role], np.array(unsound, dtype), keep & needed)
 
-    skip("rows with no src or dst", (rows.src < 0) | (rows.dst < 0))
-    skip("self links", rows.src == rows.dst)
-    if (rows.channel[keep] != NO_CHANNEL).any():
-        skip("rows with no channel", rows.channel == NO_CHANNEL)
+    skip("rows with no src or dst", (src < 0) | (dst < 0))
+    skip("self links", src == dst)
+    if by_channel := bool((channel[keep] != NO_CHANNEL).any()):
+        skip("rows with no channel", channel == NO_CHANNEL)
     if options.channels is not None:
-        skip(
-            "rows on other channels", ~np.isin(rows.channel, _chosen(options, rows.channel[keep], rows.name))
-        )
-    if options.since is not None or options.until is not None:
-        require("datetime", np.isnat(rows.time))
-        skip("rows outside the time window", _outside(rows, options, keep))
+        skip("rows on other channels", ~np.isin(channel, _chosen(options, channel[keep], table.name)))
+    has_window = options.since is not None or options.until is not None
+    ticks, zoned = read("datetime", (_NO_TIME, False), np.int64, needed=has_window).T
+    time = ticks.astype("datetime64[us]")
+    if has_window:
+        skip("rows outside the time window", _outside(table.name, time, zoned, options, keep))
     if not keep.any():
-        raise InputError(f"{rows.name}: the trace has no row that measures a link")
-    require("pdr", np.isnan(rows.pdr))
-    require("energy", np.isnan(rows.energy))
-    require("tx_count", unsound_count & (rows.channel == NO_CHANNEL))
-    if keep.all():
-        return rows
-    return replace(rows, **{one.name: columns[one.name][keep] for one in fields(rows) if one.name in columns})
+        raise InputError(f"{table.name}: the trace has no row that measures a link")
+    pdr, loss = read("pdr", (math.nan, math.nan))[keep].T
+    return Trace(
+        table.name,
+        nodes[1:],
+        skipped,
+        titled=table.origins[0] != 2,
+        time=time[keep],
+        src=src[keep],
+        dst=dst[keep],
+        channel=channel[keep],
+        pdr=pdr,
+        loss=loss,
+        tx_count=read("tx_count", math.nan, needed=not by_channel)[keep],
+        energy=read("energy", math.nan)[keep],
+    )
+
+
+def _array(
+    table: Table, role: str, parse: Callable[[str], Any], unsound: NDArray[Any], needed: Mask
+) -> NDArray[Any]:
+    """Parse a column, a block at a time. A bad cell is an error where it is `needed`, and else `unsound`."""
+    column = table.find(_TRACE, role)
+    if column is None:
+        return np.full(len(table), parse(""))
+    result = np.empty((len(table), *unsound.shape), unsound.dtype)
+    remaining = iter(table.columns[column])
+    for start in range(0, len(table), _BLOCK):
+        texts = list(islice(remaining, _BLOCK))
+        codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+        coded = np.fromiter(map(codes.__getitem__, texts), np.intp, len(texts))
+        values, faults = [], {}
+        for text, code in codes.items():
+            try:
+                values.append(parse(text))
+            except CellError as error:
+                values.append(unsound)
+                faults[code] = str(error)
+        for row in np.flatnonzero(np.isin(coded, list(faults)) & needed[start : start + _BLOCK])[:1]:
+            place = table.place(start + row)
+            require_decoded(texts[row], place)
+            raise InputError(f"{place}: {table.label(column)} {faults[coded[row]]}")
+        result[start : start + _BLOCK] = np.array(values, unsound.dtype)[coded]
+    return result
 
 
 def _column(table: Table, role: str) -> int:
@@ -223,40 +184,6 @@ def _parsers(table: Table, options: Options) -> dict[str, Callable[[str], Any]]:
         "pdr": chance_parser(table, "pdr", percent),
         "tx_count": lambda cell: float(table.whole(cell)) if cell.strip() else math.nan,
         "energy": lambda cell: float(table.amount(cell)) if cell.strip() else 1.0,
-    }
-
-
-def _columns(table: Table, nodes: list[str], options: Options) -> tuple[list[str], dict[str, Any]]:
-    """Return the nodes so far, and the columns of one piece."""
-    parsers = _parsers(table, options)
-
-    def read(role: str, unsound: Any, dtype: type = float) -> NDArray[Any]:
-        """Parse each distinct cell once. A column that is absent counts as empty."""
-        at = table.find(_TRACE, role)
-        texts = [""] * len(table) if at is None else table.columns[at]
-        codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
-        values = [unsound] * (len(codes) or 1)
-        for text, code in codes.items():
-            with suppress(CellError):
-                values[code] = parsers[role](text)
-        return np.array(values, dtype)[np.fromiter(map(codes.__getitem__, texts), np.intp, len(texts))]
-
-    senders, receivers = (table.names(_column(table, end), optional=True) for end in ("src", "dst"))
-    nodes, ends = number_nodes(senders, receivers, known=nodes)
-    limits.NODES.check(len(nodes) - 1, table.name)
-    times, chances = read("datetime", (_NO_TIME, False), np.int64), read("pdr", (math.nan, math.nan))
-    counts = read("tx_count", -1)
-    return nodes, {
-        "time": times[:, 0].astype("datetime64[us]"),
-        "zoned": times[:, 1].astype(bool),
-        "src": (ends[0] - 1).astype(np.int32),
-        "dst": (ends[1] - 1).astype(np.int32),
-        "channel": np.array(table.read(_column(table, "channel"), partial(_channel, table)), np.int16),
-        "pdr": chances[:, 0],
-        "loss": chances[:, 1],
-        "tx_count": np.where(counts < 0, math.nan, counts),
-        "unsound_count": counts < 0,
-        "energy": read("energy", math.nan),
     }
 
 
@@ -302,26 +229,27 @@ def _moment(text: str) -> tuple[int, bool]:
     return (time - _EPOCH) // _TICK, zoned
 
 
-def _outside(rows: Trace, options: Options, keep: Mask) -> Mask:
+def _outside(
+    name: str, time: NDArray[np.datetime64], zoned: NDArray[np.int64], options: Options, keep: Mask
+) -> Mask:
     """Mark the rows before `since`, and those from `until` on."""
     outside = np.zeros(len(keep), dtype=bool)
-    for name, excludes in (("since", np.less), ("until", np.greater_equal)):
-        if (given := getattr(options, name)) is None:
+    for key, excludes in (("since", np.less), ("until", np.greater_equal)):
+        if (given := getattr(options, key)) is None:
             continue
         try:
-            bound, zoned = _moment(str(given))
+            bound, has_zone = _moment(str(given))
         except CellError as error:
-            raise InputError(f"{rows.name}: {option(name)} {error}") from None
-        if (rows.zoned[keep] != zoned).any():
+            raise InputError(f"{name}: {option(key)} {error}") from None
+        if (zoned[keep] != has_zone).any():
             raise InputError(
-                f"{rows.name}: {option(name)} and the trace's times must all have a time zone, "
-                "or all have none"
+                f"{name}: {option(key)} and the trace's times must all have a time zone, or all have none"
             )
-        outside |= excludes(rows.time, np.datetime64(bound, "us"))
+        outside |= excludes(time, np.datetime64(bound, "us"))
     if keep.any() and outside[keep].all():
-        times, zone = rows.time[keep], " UTC" if zoned else ""
+        times, zone = time[keep], " UTC" if has_zone else ""
         raise InputError(
-            f"{rows.name}: no row lies between {option('since')} and {option('until')}; "
+            f"{name}: no row lies between {option('since')} and {option('until')}; "
             f"the trace runs from {times.min().item()} to {times.max().item()}{zone}"
         )
     return outside

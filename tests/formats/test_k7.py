@@ -1,12 +1,14 @@
 """K7 traces."""
 
 from contextlib import nullcontext
-from datetime import date
+from datetime import date, datetime
 
 import pytest
 
 from cmdp_lp.errors import InputError, InputWarning
-from cmdp_lp.formats import k7, trace
+from cmdp_lp.formats import trace
+from cmdp_lp.formats.delimited import parse_table
+from cmdp_lp.formats.links import LINKS
 from cmdp_lp.formats.network import read_network
 from cmdp_lp.formats.options import Options
 
@@ -112,35 +114,16 @@ def test_the_rule_is_stated_and_warned_of_where_it_may_not_be_meant(write):
     assert read_network(write(POWERED + emptied)).pdr.tolist() == [0.8, 0.8]
 
 
-LONG = BURSTS + "\n# a note\n" + BURSTS.removeprefix(HEAD).replace(",0,", ',"x, y",') * 5
+def test_a_trace_of_several_blocks(write, monkeypatch):
+    monkeypatch.setattr(trace, "_BLOCK", 2)
+    assert read_network(write(BURSTS)).pdr.tolist() == [0.75, 0.25]
+    with pytest.raises(InputError, match="line 10: 'pdr'"):
+        read_network(write(BURSTS + "2020-01-01,0,1,11,-60,2,100\n"))
 
 
-@pytest.fixture
-def cut(monkeypatch):
-    monkeypatch.setattr(trace, "_PROBE", 150)
-    monkeypatch.setattr(trace, "_PIECE", 100)
-    return lambda text: trace.pieces_of(text, "long.k7")
-
-
-@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r", "\r\r\n"])
-def test_pieces_give_what_the_whole_does(write, request, ending):
-    whole = read_network(write(LONG))
-    pieces = request.getfixturevalue("cut")(LONG.replace("\n", ending))
-    network = k7.read_trace(pieces, Options())
-    assert len(pieces) > 5
-    assert (network.nodes, network.links, network.skipped) == (whole.nodes, whole.links, whole.skipped)
-
-
-@pytest.mark.parametrize("ending", ["\n", "\r\n"])
-@pytest.mark.parametrize("row", ["2020-01-01,0,1,11,-60,2,100", "2020-01-01,0,1,11,1,2,3,4,5"])
-def test_a_fault_in_a_later_piece_has_its_line_in_the_file(cut, row, ending):
-    line = LONG.count("\n") + 1
-    with pytest.raises(InputError, match=f"long.k7, line {line}:"):
-        k7.read_trace(cut(f"{LONG}{row}\n".replace("\n", ending)), Options())
-
-
-def test_columns_keep_time_channel_and_count(cut):
-    rows = trace.read_columns(cut(LONG), Options(channels=12, since="2020-01-03"))
-    assert set(rows.time.astype(str)) == {"2020-01-03T10:00:00.000000"}
-    assert (rows.channel.tolist(), rows.tx_count.tolist()) == ([12] * 6, [100] * 6)
-    assert [rows.nodes[at] for at in rows.src] == ["0", *["x, y"] * 5]
+def test_columns_keep_time_channel_and_count():
+    table = parse_table(BURSTS.replace("0.5,100", "0.5,40"), "trace", LINKS)
+    rows = trace.read_columns(table, Options(since="2020-01-02"))
+    assert rows.time.tolist() == [datetime(2020, 1, 2, 10), datetime(2020, 1, 3, 10)]
+    assert (rows.channel.tolist(), rows.tx_count.tolist()) == ([11, 12], [40, 100])
+    assert ([rows.nodes[at] for at in rows.dst], rows.pdr.tolist()) == (["1", "1"], [0.5, 0.75])
