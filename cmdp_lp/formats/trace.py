@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import re
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import partial
-from itertools import islice
+from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -31,6 +33,7 @@ _TRACE = Vocabulary(
     keys=("datetime", "src", "dst", "channel", "pdr"),
 )
 _CHANNELS = re.compile(r"([0-9]{1,4})(?:\.0)?(?:-([0-9]{1,4}))?")
+_PLAIN_TIMES = re.compile(r"(?:[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?(?:\0|\Z))++", re.ASCII)
 _BLOCK = 2**16
 _EPOCH, _TICK = datetime(1970, 1, 1), timedelta(microseconds=1)
 _NO_TIME = np.iinfo(np.int64).min
@@ -92,13 +95,13 @@ def read_columns(table: Table, options: Options) -> Trace:
     )
     limits.NODES.check(len(nodes) - 1, table.name)
     src, dst = (ends - 1).astype(np.int32)
-    channel = np.array(table.read(_column(table, "channel"), partial(_channel, table)), np.int16)
-    skipped = dict(table.skipped)
     keep = np.ones(len(table), dtype=bool)
+    channel = _array(table, "channel", partial(_channel, table), np.array(0, np.int16), keep)
+    skipped = dict(table.skipped)
 
     def skip(reason: str, marked: Mask) -> None:
-        if count := int(np.count_nonzero(keep & marked)):
-            skipped[reason] = count
+        if rows := int(np.count_nonzero(keep & marked)):
+            skipped[reason] = rows
             keep[marked] = False
 
     def read(role: str, unsound: Any, dtype: type = float, *, needed: bool = True) -> NDArray[Any]:
@@ -141,12 +144,15 @@ def _array(
     column = table.find(_TRACE, role)
     if column is None:
         return np.full(len(table), parse(""))
-    result = np.empty((len(table), *unsound.shape), unsound.dtype)
+    result = np.zeros((len(table), *unsound.shape), unsound.dtype)
     remaining = iter(table.columns[column])
     for start in range(0, len(table), _BLOCK):
         texts = list(islice(remaining, _BLOCK))
-        codes = {text: code for code, text in enumerate(dict.fromkeys(texts))}
+        codes: dict[str, int] = defaultdict(count().__next__)
         coded = np.fromiter(map(codes.__getitem__, texts), np.intp, len(texts))
+        if role == "datetime" and (times := _plain_times(list(codes))) is not None:
+            result[start : start + _BLOCK, 0] = times[coded]
+            continue
         values, faults = [], {}
         for text, code in codes.items():
             try:
@@ -160,6 +166,14 @@ def _array(
             raise InputError(f"{place}: {table.label(column)} {faults[coded[row]]}")
         result[start : start + _BLOCK] = np.array(values, unsound.dtype)[coded]
     return result
+
+
+def _plain_times(texts: list[str]) -> NDArray[np.int64] | None:
+    """Convert times at once, if all have the usual form, which NumPy reads as `_moment` does."""
+    if _PLAIN_TIMES.fullmatch("\0".join(texts)):
+        with suppress(ValueError):
+            return np.array(texts, "datetime64[us]").astype(np.int64)
+    return None
 
 
 def _column(table: Table, role: str) -> int:
