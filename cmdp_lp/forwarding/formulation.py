@@ -87,9 +87,9 @@ class Formulation:
             give = None
             if stated.limits:
                 others = [one._replace(limits=[]) if one is stated else one for one in clash]
-                least = least_excess(self._cmdp(nothing, others), stated.limits)
-                unit = stated.constraint.unit(self.figures(least.flow).reliability)
-                give = least.value / unit if unit else None
+                least, flow = least_excess(self._cmdp(nothing, others), stated.limits)
+                unit = stated.constraint.unit(self.figures(flow).reliability)
+                give = least / unit if unit else None
             conflicts.append(Conflict(stated.label, give))
         return InfeasibleError(conflicts)
 

@@ -242,7 +242,16 @@ def _named(constraints: Any, taken: Mapping[str, Any]) -> dict[str, Any]:
                 "named constraints go to ForwardingProblem"
             )
         _check_convex(constraint, name)
-    return {name: one.expr >= 0 if isinstance(one, cp.NonNeg) else one for name, one in constraints.items()}
+    return {name: _as_comparison(one) for name, one in constraints.items()}
+
+
+def _as_comparison(constraint: Any) -> Any:
+    """Restate the simplest cones with signs, which every solver takes and which can be relaxed."""
+    if isinstance(constraint, cp.NonNeg):
+        return constraint.expr >= 0
+    if isinstance(constraint, cp.NonPos):
+        return constraint.expr <= 0
+    return constraint.expr == 0 if isinstance(constraint, cp.Zero) else constraint
 
 
 def _check_convex(term: Any, name: str) -> None:

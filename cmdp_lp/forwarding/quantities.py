@@ -34,18 +34,19 @@ class Quantities:
         self.source, self.sink = self.network.nodes[actions.source], self.network.nodes[actions.sink]
         keys, missed = np.arange(mdp.pairs + mdp.states), np.ones(mdp.states)
         missed[actions.sink] = 0
-        self.energy = Cost(keys[: mdp.pairs], actions.energy)
-        self.miss_probability = Cost(keys[mdp.pairs :], missed)
+        self._space = mdp.space()
+        self.energy = Cost(keys[: mdp.pairs], actions.energy, self._space)
+        self.miss_probability = Cost(keys[mdp.pairs :], missed, self._space)
 
     @property
     def reliability(self) -> Cost:
         """The probability that the packet is at the sink by the deadline."""
-        return Cost(np.array([self._actions.mdp.pairs + self._actions.sink]), np.ones(1))
+        return Cost(np.array([self._actions.mdp.pairs + self._actions.sink]), np.ones(1), self._space)
 
     def node_energy(self, node: Node, *, receive: float = 0.0) -> Cost:
         """The energy of a node's transmissions, plus `receive` for each one addressed to it."""
         pairs = self._actions.sending(node)
-        sent = Cost(pairs, self._actions.energy[pairs])
+        sent = Cost(pairs, self._actions.energy[pairs], self._space)
         return sent + receive * self.transmissions(dst=node) if receive else sent
 
     def transmissions(
@@ -54,7 +55,7 @@ class Quantities:
         """The number of attempts from `src` to `dst` in `slots`. Leaving one out means any."""
         pairs = self._actions.sending(src, dst)
         if slots is None:
-            return Cost(pairs, np.ones(len(pairs)))
+            return Cost(pairs, np.ones(len(pairs)), self._space)
         chosen = np.zeros(self.deadline)
         for slot in slots:
             if not isinstance(slot, Integral) or slot < 0:
@@ -73,4 +74,4 @@ class Quantities:
     def _by_slot(self, by_slot: Floats, pairs: Ints, by_pair: Floats) -> Cost:
         mdp, slots = self._actions.mdp, np.flatnonzero(by_slot)
         keys = mdp.timed_keys + np.add.outer(slots * mdp.pairs, pairs)
-        return Cost(keys.ravel(), np.outer(by_slot[slots], by_pair).ravel())
+        return Cost(keys.ravel(), np.outer(by_slot[slots], by_pair).ravel(), mdp.space(timed=True))

@@ -94,7 +94,7 @@ def _meet_limits(master: Master, stop: Stop) -> Mix:
     """Return a mixture within the limits, or prove by a certificate that there is none."""
     problem = master.problem
     best = problem.certificate(np.zeros(problem.goals + len(problem.limits)))
-    narrowest, waited = np.inf, 0
+    lowest, highest, waited = np.inf, -np.inf, 0
     while True:
         mix = master.solve()
         excess = master.excess(mix.totals)
@@ -103,12 +103,12 @@ def _meet_limits(master: Master, stop: Stop) -> Mix:
         if not stop.seconds_left:
             raise SolverError("columns: the time limit came before any policy that meets the constraints")
         best, improving = _price(master, mix, best)
-        # With no objective in the prices, the bound is on the least excess that any policy has.
+        # With no objective in the prices, the bound is on the priced excess that every policy has.
         proven = best.bound - problem.rounding(best)
-        if proven > FEASIBILITY / 2:
+        if proven > best.prices[problem.goals :] @ problem.allowance / 2:
             raise InfeasibleError
-        waited = 0 if excess - proven < narrowest else waited + 1
-        narrowest = min(narrowest, excess - proven)
+        waited = 0 if excess < lowest or proven > highest else waited + 1
+        lowest, highest = min(lowest, excess), max(highest, proven)
         if not improving or waited > _PATIENCE:
             if excess < FEASIBILITY:
                 return mix

@@ -7,8 +7,8 @@ from typing import TypeVar
 
 from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.costs import Limit
+from cmdp_lp.mdp.model import Flow
 from cmdp_lp.mdp.problem import CMDP
-from cmdp_lp.mdp.solution import Solution
 
 Item = TypeVar("Item")
 
@@ -23,8 +23,10 @@ def irreducible(items: Sequence[Item], feasible: Callable[[Sequence[Item]], bool
     return kept
 
 
-def least_excess(problem: CMDP, limits: Sequence[Limit]) -> Solution:
-    """Minimise the most by which any of `limits` is exceeded, within the limits of `problem`."""
-    one = problem.mdp.cost(constant=1.0)
-    excesses = [limit.cost - limit.bound * one for limit in limits]
-    return methods.solve(CMDP(problem.mdp, excesses, problem.limits), "columns", tolerance=1e-7)
+def least_excess(problem: CMDP, limits: Sequence[Limit]) -> tuple[float, Flow]:
+    """Return the least by which the worst of `limits` can be exceeded within `problem`, and the policy."""
+    # Shifted up rather than down, so that a small probability is not lost in a difference.
+    one, top = problem.mdp.cost(constant=1.0), max(limit.bound for limit in limits)
+    shifted = [limit.cost + (top - limit.bound) * one for limit in limits]
+    least = methods.solve(CMDP(problem.mdp, shifted, problem.limits), "columns", tolerance=1e-7)
+    return least.value - top, least.flow

@@ -1,6 +1,6 @@
 """Any convex problem over the occupation measure, solved by CVXPY and certified by the DP.
 
-The problem is first put in conic form, where every constraint is affine in a cone. Its Lagrangian at
+CVXPY puts the problem in conic form, where every constraint is affine in a cone. Its Lagrangian at
 the solver's multipliers is then a linear cost on the occupation measure, whose least value over all
 policies is one backward pass: a lower bound, whatever the solver's accuracy.
 """
@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-from cvxpy.reductions.dcp2cone.dcp2cone import Dcp2Cone
+from scipy import sparse
 
 from cmdp_lp.errors import InfeasibleError, SolverError
 from cmdp_lp.mdp import lp
 from cmdp_lp.mdp.costs import Cost
-from cmdp_lp.mdp.kernels import Floats
+from cmdp_lp.mdp.kernels import Floats, Ints
 from cmdp_lp.mdp.model import Flow
 from cmdp_lp.mdp.problem import CMDP, stack
 from cmdp_lp.mdp.solution import Solution
@@ -58,22 +58,26 @@ class Occupation:
             return False
         return True
 
-    def run(self, program: Any, solver: str | None, options: Mapping[str, Any]) -> None:
+    def run(self, program: Any, solver: str | None, options: Mapping[str, Any]) -> lp.Run:
         """Solve `program` over occupation measures: by default with HiGHS if linear, else with Clarabel."""
-        whole = cp.Problem(
-            program.objective, [*program.constraints, self.layout.balance @ self.x == self.layout.supply]
-        )
-        linear = whole.is_qp() and whole.objective.expr.is_pwl()
-        lp.run(whole, solver or ("HIGHS" if linear else "CLARABEL"), options)
+        return lp.run(self._whole(program), solver or _default_solver(program), options)
+
+    def _whole(self, program: Any) -> Any:
+        balance = self.layout.balance @ self.x == self.layout.supply
+        return cp.Problem(program.objective, [balance, *program.constraints])
 
     def solve(
         self, cost: Any, constraints: Mapping[str, Any], solver: str | None, options: Mapping[str, Any]
     ) -> Answer:
         """Minimise `cost`. Afterwards every expression has the value that the evaluated policy gives it."""
         mdp, program = self.problem.mdp, cp.Problem(cp.Minimize(cost), list(constraints.values()))
-        conic, inverse = Dcp2Cone().apply(program)
-        self.run(conic, solver, options)
-        priced = self._linearised(conic)
+        name, whole = str(solver or _default_solver(program)).upper(), self._whole(program)
+        if name in ("CLARABEL", "SCS") or name == _default_solver(program):
+            priced = self._linearised(whole, name, options)
+        else:  # its multipliers come in a form of its own, and any good ones give a bound
+            priced = self._linearised(whole, _default_solver(program), {})
+            self.run(program, name, options)
+        duals = [constraint.dual_value for constraint in constraints.values()]
         lagrangian = CMDP(mdp, priced, tie_break=self.problem.tie_break)
         certificate = lagrangian.certificate(np.ones(1))
 
@@ -94,8 +98,6 @@ class Occupation:
         if not np.isfinite(gap):
             raise SolverError(f"the objective of the solver's policy is {value}")
         status = "optimal" if gap <= ACCURACY * max(size, abs(value)) else "inaccurate"
-        by_id = {constraint.id: constraint for constraint in conic.constraints}
-        duals = [by_id[inverse.cons_id_map[constraint.id]].dual_value for constraint in constraints.values()]
         return Answer(Solution(value, gap, np.empty(0), "lp", status, lagrangian, flow, certificate), duals)
 
     def _adopt(self, odds: Floats) -> Flow:
@@ -104,55 +106,71 @@ class Occupation:
         self.x.value = np.bincount(self.layout.index.searchsorted(flow.index), flow.mass, self.x.size)
         return flow
 
-    def _linearised(self, conic: Any) -> Cost:
-        """Return a linear cost that lies under the objective wherever the constraints hold."""
-        lagrangian = cp.sum(conic.objective.expr) + sum(map(_priced, conic.constraints))
-        constant, weights = float(lagrangian.value), np.zeros(self.x.size)
-        for variable, gradient in lagrangian.grad.items():
-            slope = np.ravel(gradient.toarray() if hasattr(gradient, "toarray") else gradient).astype(float)
-            at = np.ravel(variable.value, order="F")
-            if variable is self.x:
-                weights, constant = slope, constant - slope @ at
-            else:
-                constant -= _worst_change(variable, slope, at)
+    def _linearised(self, whole: Any, solver: str, options: Mapping[str, Any]) -> Cost:
+        """Solve, and return a linear cost that lies under the objective wherever the constraints hold.
+
+        The solver minimises ``v @ P @ v / 2 + c @ v`` with ``b - A @ v`` in a cone, whose first rows
+        are equalities and whose next are inequalities.
+        """
+        data, answer = lp.run(whole, solver, options)
+        at, duals = _primal_and_dual(solver, answer)
+        A, b, cones = sparse.csr_array(data["A"]), data["b"], data["dims"]
+        balance, ours = self._locate(A, b)
+
+        # The DP keeps the balance and x >= 0 by itself, so those rows go without a price.
+        inequality = np.zeros(len(b), dtype=bool)
+        inequality[cones.zero : cones.zero + cones.nonneg] = True
+        signs = (np.diff(A.indptr) == 1) & (A[:, ours].sum(axis=1) < 0) & (b == 0)
+        duals[balance] = duals[~np.isfinite(b) | (inequality & (signs | (duals < 0)))] = 0
+        bend = data["P"] @ at if data.get("P") is not None else 0 * at
+        slope = data["c"] + bend + duals @ A
+        value = whole.solution.opt_val + duals @ (A @ at - np.where(duals == 0, 0.0, b))
+
+        change = _worst_change(slope, at, data.get("lower_bounds"), data.get("upper_bounds"))
+        change[ours] = (slope * at)[ours]
         mdp = self.problem.mdp
-        return Cost(mdp.timed_keys + self.layout.index, weights) + mdp.cost(constant=constant)
+        linear = Cost(mdp.timed_keys + self.layout.index, slope[ours], mdp.space(timed=True))
+        return linear + mdp.cost(constant=value - change.sum())
+
+    def _locate(self, A: Any, b: Floats) -> tuple[slice, Ints]:
+        """Return the rows of the balance in a solver's matrix, and the columns of the occupation measure."""
+        balance = abs(self.layout.balance)
+        for first in np.flatnonzero(abs(b) == self.layout.supply[0]):
+            rows = slice(first, first + balance.shape[0])
+            columns = np.unique(A[rows].indices)
+            block = abs(A[rows][:, columns])
+            if block.shape == balance.shape and abs(block - balance).max() < 1e-12:
+                return rows, columns
+        raise SolverError("this version of CVXPY lays problems out in a way that we cannot certify")
+
+
+def _default_solver(program: Any) -> str:
+    return "HIGHS" if program.is_lp() else "CLARABEL"
+
+
+def _primal_and_dual(solver: str, answer: Any) -> tuple[Floats, Floats]:
+    if solver == "HIGHS":
+        return np.array(answer["solution"].col_value), np.negative(answer["solution"].row_dual)
+    if solver == "SCS":
+        return np.array(answer["x"]), np.array(answer["y"])
+    return np.array(answer.x), np.array(answer.z)
 
 
 def _broken(constraints: Mapping[str, Any], accuracy: float) -> str | None:
     for name, constraint in constraints.items():
-        size = max(1.0, *(np.max(abs(np.asarray(side.value))) for side in constraint.args))
+        sides = (abs(np.asarray(side.value)) for side in constraint.args)
+        size = max(np.max(side, initial=1.0, where=np.isfinite(side)) for side in sides)
         if not (excess := np.max(constraint.violation())) <= accuracy * size:
             return f"{name} by {excess:.3g}"
     return None
 
 
-def _priced(constraint: Any) -> Any:
-    """Return the constraint times its multiplier, which is at most 0 wherever it holds."""
-    dual = constraint.dual_value
-    if dual is None:
-        return 0
-    if isinstance(constraint, cp.constraints.Inequality):
-        return _inner(np.maximum(dual, 0), constraint.expr)
-    if isinstance(constraint, cp.constraints.Equality | cp.constraints.Zero):
-        return _inner(dual, constraint.expr)
-    duals = dual if isinstance(dual, list) else [dual]
-    return -sum(_inner(part, side) for part, side in zip(duals, constraint.args, strict=False))
+def _worst_change(slope: Floats, at: Floats, lower: Floats | None, upper: Floats | None) -> Floats:
+    """Charge for the slope left on each other variable, where exact multipliers would leave none.
 
-
-def _inner(dual: Any, expression: Any) -> Any:
-    return np.ravel(dual, order="F") @ cp.vec(expression, order="F")
-
-
-def _worst_change(variable: Any, slope: Floats, at: Floats) -> float:
-    """Charge for a slope left on another variable, where exact multipliers would leave none.
-
-    This is the one step that is not a proof: it takes the variable's optimum to lie within its own
-    size, plus 1, of where the solver left it.
+    This is the one step that is not a proof: it takes a variable's optimum to lie within its own size,
+    plus 1, of where the solver left it.
     """
-    reach = abs(at) + 1
-    if variable.is_nonneg():
-        reach = np.where(slope > 0, at, reach)
-    if variable.is_nonpos():
-        reach = np.where(slope < 0, -at, reach)
-    return float(abs(slope) @ reach)
+    down = np.inf if lower is None else at - lower
+    up = np.inf if upper is None else upper - at
+    return abs(slope) * np.minimum(np.where(slope > 0, down, up), abs(at) + 1)

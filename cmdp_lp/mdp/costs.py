@@ -10,16 +10,33 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from numbers import Real
+from typing import NamedTuple
 
 import numpy as np
 
 from cmdp_lp.errors import InputError
-from cmdp_lp.mdp.kernels import Floats, Ints
+from cmdp_lp.mdp.kernels import Floats, Indices, Ints
 
 # A limit counts as met within this share of its bound.
 FEASIBILITY = 1e-7
 # A bound of 0 is met within this share of the greatest weight: more where terms of both signs cancel.
 ZERO_BOUND, SIGNED_ZERO_BOUND = 1e-12, 1e-9
+
+
+class Space(NamedTuple):
+    """What gives keys their meaning: each state's pairs and, for a cost that varies by slot, the slots."""
+
+    pointers: Indices
+    horizon: int | None = None
+
+    def fits(self, other: Space) -> bool:
+        """Whether a key means the same in both."""
+        alike = self.pointers is other.pointers or np.array_equal(self.pointers, other.pointers)
+        return alike and (self.horizon is None or other.horizon in (None, self.horizon))
+
+    def __str__(self) -> str:
+        slots = "" if self.horizon is None else f", {self.horizon:,} slots"
+        return f"{len(self.pointers) - 1:,} states, {self.pointers[-1]:,} pairs{slots}"
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,27 +45,32 @@ class Cost:
 
     keys: Ints
     weights: Floats
+    space: Space | None = None
 
     __array_ufunc__ = None  # so that a NumPy number on the left defers to the methods below
 
     def __add__(self, other: Cost) -> Cost:
         if not isinstance(other, Cost):
             return NotImplemented
-        return Cost(np.concatenate([self.keys, other.keys]), np.concatenate([self.weights, other.weights]))
+        if self.space and other.space and not self.space.fits(other.space):
+            raise InputError(f"the costs belong to different MDPs: one of {self.space}, one of {other.space}")
+        space = self.space and other.space and (self.space if self.space.horizon else other.space)
+        keys, weights = np.concatenate([self.keys, other.keys]), np.concatenate([self.weights, other.weights])
+        return Cost(keys, weights, space)
 
     def __radd__(self, other: int) -> Cost:
         return self if other == 0 else NotImplemented  # `sum` starts from 0
 
     def __mul__(self, factor: float) -> Cost:
-        return Cost(self.keys, self.weights * _finite(factor, "a cost's factor"))
+        return Cost(self.keys, self.weights * _finite(factor, "a cost's factor"), self.space)
 
     __rmul__ = __mul__
 
     def __truediv__(self, divisor: float) -> Cost:
-        return Cost(self.keys, self.weights / _finite(divisor, "a cost's divisor"))
+        return Cost(self.keys, self.weights / _finite(divisor, "a cost's divisor"), self.space)
 
     def __neg__(self) -> Cost:
-        return Cost(self.keys, -self.weights)
+        return Cost(self.keys, -self.weights, self.space)
 
     def __sub__(self, other: Cost) -> Cost:
         return self + -other

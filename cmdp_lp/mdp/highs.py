@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+from collections.abc import Iterator
 from typing import Any
 
 import highspy
@@ -9,6 +11,18 @@ import numpy as np
 
 from cmdp_lp.errors import SolverError
 from cmdp_lp.mdp.kernels import Floats
+
+
+@contextlib.contextmanager
+def own_threads(wanted: bool) -> Iterator[None]:
+    """Let a run choose its number of threads, which HiGHS otherwise fixes at its first run in a process."""
+    if wanted:
+        highspy.Highs.resetGlobalScheduler(True)
+    try:
+        yield
+    finally:
+        if wanted:
+            highspy.Highs.resetGlobalScheduler(True)
 
 
 def with_rows(lower: Floats, upper: Floats, **options: Any) -> Any:

@@ -6,7 +6,7 @@ import functools
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from scipy import sparse
 
 from cmdp_lp import limits
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError, suggestion
+from cmdp_lp.mdp import highs
 from cmdp_lp.mdp.kernels import Floats, Ints
 from cmdp_lp.mdp.model import MDP
 from cmdp_lp.mdp.problem import CMDP
@@ -26,6 +27,9 @@ HIGHS_OPTIONS = {
     "small_matrix_value": 1e-12,
 }
 _SECOND_TRY = {"solver": "ipm", "small_matrix_value": 1e-9}  # if simplex ends without a verdict
+_FOR_CVXPY = ("verbose", "enforce_dpp", "ignore_dpp", "canon_backend")  # options that no solver takes
+#: A total under this share of its greatest weight is rare: the variables are scaled to resolve it.
+RARE = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -112,55 +116,107 @@ def units(problem: CMDP) -> Floats:
     return np.concatenate([np.full(problem.goals, heaviest[: problem.goals].max()), by_limit])
 
 
-class Program:
-    """A `CMDP` as a CVXPY problem."""
+def rare_rows(problem: CMDP, size: float = np.inf) -> NDArray[np.bool_]:
+    """Return which objectives (of at most `size`) and limits only rare events can count towards."""
+    most = np.append([size] * problem.goals, problem.bounds)
+    return (most > 0) & (most < RARE * problem.heaviest) & ~problem.signed
 
-    def __init__(self, problem: CMDP) -> None:
+
+class Scaled:
+    """The LP in units in which every number that matters is near 1.
+
+    If the miss probability may be 1e-9, an action after which half of the packets are missed can have
+    a mass of 2e-9 at most. So that is the unit of its variable, and each row of `balance` has the
+    unit of its largest variable. `size` is a value that the objective is known not to exceed.
+
+    Attributes
+    ----------
+    sizes, units
+        The mass that each variable stands for, and what each row of `costs` was divided by.
+    """
+
+    def __init__(self, problem: CMDP, size: float = np.inf) -> None:
+        self.problem = problem
+        self.layout = plain = layout(problem.mdp, live_states(problem))
+        self.rare = rare_rows(problem, size)
+        self.units = np.where(self.rare, np.append([size] * problem.goals, problem.bounds), units(problem))
+        costs = sparse.diags_array(1 / self.units) @ plain.rows(problem.matrix)
+        self.bounds = problem.bounds / self.units[problem.goals :]
+        self.sizes = np.ones(len(plain.index))
+        self.balance, self.supply, self.costs = plain.balance, plain.supply, costs
+        if self.rare.any():
+            values = problem.certificate(self.rare / self.units).values.ravel()[plain.states]
+            self.sizes /= np.maximum(self.rare @ costs - values @ plain.balance.minimum(0), 1.0)
+            by_variable = sparse.diags_array(self.sizes)
+            by_row = 1 / (plain.balance @ by_variable).max(axis=1).toarray().ravel()
+            self.balance = sparse.diags_array(by_row) @ plain.balance @ by_variable
+            self.supply, self.costs = by_row * plain.supply, costs @ by_variable
+
+    def proposal(self, variables: Floats, duals: Floats) -> Proposal:
+        """Evaluate a solver's policy as it stands, and certify it at its multipliers of `costs`."""
+        problem, mdp, goals = self.problem, self.problem.mdp, self.problem.goals
+        # Any prices that are not negative give a valid bound, only perhaps a loose one.
+        prices = np.nan_to_num(duals, posinf=0.0).clip(0.0)
+        prices[:goals] = prices[:goals] / prices[:goals].sum() if prices[:goals].any() else 1 / goals
+        # In a rare unit, a price that matters can be under the tolerance. Erring upwards costs nothing.
+        prices[goals:] += HIGHS_OPTIONS["dual_feasibility_tolerance"] * self.rare[goals:]
+        certificate = problem.certificate(prices * self.units[0] / self.units)
+        index, mass = self.layout.index, variables * self.sizes
+        if self.rare.any():
+            # Mass too slight for the solver to see must not be dropped: it acts best at the solver's prices.
+            unseen = self.layout.states[self.layout.balance.maximum(0) @ mass.clip(0.0) == 0]
+            best = unseen // mdp.states * mdp.pairs + problem.table(certificate).ravel()[unseen]
+            index, mass = np.concatenate([index, best]), np.concatenate([mass, np.ones(len(best))])
+        return Proposal(mdp.evaluate(index, mass), certificate)
+
+
+class Program:
+    """A `CMDP` as a CVXPY problem. `x` is the occupation measure."""
+
+    def __init__(self, problem: CMDP, size: float = np.inf) -> None:
         import cvxpy as cp
 
-        self.problem, self.layout = problem, layout(problem.mdp, live_states(problem))
-        self.units = units(problem)
-        rows = sparse.diags_array(1 / self.units) @ self.layout.rows(problem.matrix)
-        self.x = x = cp.Variable(len(self.layout.index), nonneg=True)
-        self.limits = self.goals = None
-        constraints = [self.layout.balance @ x == self.layout.supply]
+        self._scaled = scaled = Scaled(problem, size)
+        self.layout, goals = scaled.layout, problem.goals
+        self._variables = variables = cp.Variable(len(scaled.sizes), nonneg=True)
+        self.x = cp.multiply(scaled.sizes, variables)
+        self._priced: list[tuple[slice, Any]] = []
         if problem.limits:
-            self.limits = rows[problem.goals :] @ x <= problem.bounds / self.units[problem.goals :]
-            constraints.append(self.limits)
-        if problem.goals == 1:
-            objective = rows[[0]].toarray()[0] @ x
+            self._priced.append((slice(goals, None), scaled.costs[goals:] @ variables <= scaled.bounds))
+        if goals == 1:
+            objective = scaled.costs[[0]].toarray()[0] @ variables
         else:
             objective = cp.Variable()
-            self.goals = rows[: problem.goals] @ x <= objective
-            constraints.append(self.goals)
+            self._priced.append((slice(goals), scaled.costs[:goals] @ variables <= objective))
+        constraints = [scaled.balance @ variables == scaled.supply, *(rows for _, rows in self._priced)]
         self.cvxpy = cp.Problem(cp.Minimize(objective), constraints)
 
     def proposal(self) -> Proposal:
-        """Evaluate the solved program's policy as it stands, and certify it at the program's prices."""
-        problem = self.problem
-        shares = _duals(self.goals, problem.goals)
-        shares = shares / shares.sum() if shares.any() else np.full(problem.goals, 1 / problem.goals)
-        prices = np.concatenate([shares, _duals(self.limits, len(problem.limits))])
-        prices *= self.units[0] / self.units
-        flow = problem.mdp.evaluate(self.layout.index, np.array(self.x.value, dtype=float))
-        return Proposal(flow, problem.certificate(prices))
+        """Return the policy and the certificate of the solved program."""
+        duals = np.zeros(len(self._scaled.units))
+        for place, constraint in self._priced:
+            if constraint.dual_value is not None:
+                duals[place] = np.ravel(constraint.dual_value)
+        return self._scaled.proposal(np.array(self._variables.value, dtype=float), duals)
 
 
-def _duals(constraint: Any, count: int) -> Floats:
-    """Return usable prices. Any that are not negative give a valid bound, only perhaps a loose one."""
-    if constraint is None or constraint.dual_value is None:
-        return np.zeros(count)
-    return np.nan_to_num(np.ravel(constraint.dual_value), posinf=0.0).clip(0.0)
-
-
-def solve(problem: CMDP, stop: Stop, solver: str | None, options: Mapping[str, Any]) -> Proposal:
+def solve(
+    problem: CMDP, stop: Stop, solver: str | None, options: Mapping[str, Any], size: float = np.inf
+) -> Proposal:
     """Build the LP and solve it from cold."""
-    program = Program(problem)
+    program = Program(problem, size)
     run(program.cvxpy, solver or "HIGHS", options, stop.seconds_left)
     return program.proposal()
 
 
-def run(program: Any, solver: str, options: Mapping[str, Any], seconds: float = np.inf) -> None:
+class Run(NamedTuple):
+    """What CVXPY gave a solver, and the solver's own answer."""
+
+    data: Mapping[str, Any]
+    answer: Any
+
+
+def run(program: Any, solver: str, options: Mapping[str, Any], seconds: float = np.inf) -> Run:
     """Solve a CVXPY problem from cold. Afterwards its variables have values, good or bad."""
     import cvxpy as cp
 
@@ -168,12 +224,18 @@ def run(program: Any, solver: str, options: Mapping[str, Any], seconds: float = 
     if name not in installed:
         hint = suggestion(name, installed) or f"; there are {', '.join(installed)}"
         raise InputError(f"solver: CVXPY has no installed solver {solver!r}{hint}")
-    settings = _settings(name, options, seconds)
+    general = {key: value for key, value in options.items() if key in _FOR_CVXPY}
+    own = {key: value for key, value in options.items() if key not in (*_FOR_CVXPY, "warm_start")}
+    verbose, settings = own.pop("solver_verbose", general.get("verbose")), _settings(name, own, seconds)
+    for variable in program.variables():
+        variable.value = None  # some atoms fail when they try to start from an earlier answer
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), highs.own_threads("threads" in settings.get("highs_options", ())):
             # CVXPY passes on the solver's doubts; the certificate measures them.
             warnings.filterwarnings("ignore", "Solution may be inaccurate|\\s*The problem is either")
-            program.solve(solver=name, warm_start=False, **settings)
+            data, chain, inverse = program.get_problem_data(name, solver_opts=settings, **general)
+            answer = chain.solve_via_data(program, data, False, bool(verbose), settings)
+            program.unpack_results(answer, chain, inverse)
     except (cp.SolverError, ValueError, TypeError) as error:
         if name == "HIGHS" and not options:
             return run(program, name, _SECOND_TRY, seconds)
@@ -184,7 +246,7 @@ def run(program: Any, solver: str, options: Mapping[str, Any], seconds: float = 
     values = [variable.value for variable in program.variables()]
     if any(value is None or not np.isfinite(value).all() for value in values):
         raise SolverError(f"{name} gave no solution; its status is {program.status!r}")
-    return None
+    return Run(data, answer)
 
 
 @functools.cache
@@ -205,6 +267,6 @@ def _settings(solver: str, options: Mapping[str, Any], seconds: float) -> dict[s
         # Nested, because one of HiGHS's own options is called "solver".
         nested = settings.pop("highs_options", {})
         return {"highs_options": HIGHS_OPTIONS | settings | nested}
-    if solver == "SCS":
-        return {"eps": 1e-9} | settings  # its default leaves errors of 1e-4 in the policy
+    if solver == "SCS" and "eps" not in settings:
+        return {"eps_abs": 1e-9, "eps_rel": 1e-9} | settings  # its default leaves errors of 1e-4
     return settings

@@ -29,6 +29,8 @@ _FALLBACKS: tuple[dict[str, Any], ...] = (
     {"simplex_scale_strategy": 2, "primal_feasibility_tolerance": 1e-9, "dual_feasibility_tolerance": 1e-7},
 )
 _SMALLEST, _LARGEST = 1e-12, 1e14
+_STRIDE = 30.0  # the least factor by which a unit changes
+_OUTLIER = 100.0  # the most that a policy counts in any row, in the row's unit
 _WEIGHT = 100.0  # on the master's objective, to see gains below the dual tolerance
 _COST, _EXCESS, _EXTRAS = 0, 1, 2  # the variables that come before the policies' shares
 _STALE_AFTER = 20  # rounds without a share
@@ -53,11 +55,17 @@ class Master:
     Minimise `cost` (before that, `excess`), where for the mixture each objective is at most `cost`
     and each limit is exceeded by at most `excess`. A row enters the LP only once a mixture breaks it:
     of thousands of node budgets, few ever bind.
+
+    HiGHS's tolerances are absolute, and a miss probability may be 1 or 1e-12. So each row is measured
+    in a unit that follows the mixture down, and a policy that is far worse than the mixture has its
+    share measured in a unit that much smaller.
     """
 
     def __init__(self, problem: CMDP) -> None:
         self.problem = problem
         self._units = np.concatenate([np.ones(problem.goals), problem.scales])
+        self._finest = np.concatenate([np.zeros(problem.goals), problem.scales])
+        self._sizes = np.empty(0)  # what each share is multiplied by in the LP
         self._bounds = np.concatenate([np.zeros(problem.goals), problem.bounds])
         self._rows = np.zeros(1, dtype=np.int64)
         self._flows: list[Flow] = []
@@ -70,6 +78,9 @@ class Master:
     def add(self, flows: Sequence[Flow], totals: Sequence[Floats]) -> None:
         """Offer more policies."""
         new = np.array(totals)
+        if not self._flows:
+            self._units = self._units_for(np.minimum(new.max(axis=0), self.problem.heaviest))
+            self._units[: self.problem.goals] = abs(new[:, : self.problem.goals]).max() or 1.0
         self._flows += flows
         self._totals = np.concatenate([self._totals, new])
         self._last_used = np.concatenate([self._last_used, [self._round] * len(new)])
@@ -78,12 +89,16 @@ class Master:
 
     def minimise_cost(self, mix: Mix) -> None:
         """Turn from meeting the limits, as `mix` does, to the objective."""
-        self._allowed_excess = self.excess(mix.totals)
-        self._set_objective()
+        goals, self._allowed_excess = self.problem.goals, self.excess(mix.totals)
+        if (self._units[goals:] > self._finest[goals:]).any():
+            self._units[goals:], self._solver = self._finest[goals:], None
+        else:
+            self._set_objective()
 
     def excess(self, totals: Floats) -> float:
         """Return the most by which `totals` exceed a limit, in that limit's unit."""
-        return float(((totals - self._bounds) / self._units)[self.problem.goals :].max(initial=0.0))
+        problem = self.problem
+        return float(((totals[problem.goals :] - problem.bounds) / problem.scales).max(initial=0.0))
 
     def solve(self) -> Mix:
         """Return the best mixture."""
@@ -94,8 +109,8 @@ class Master:
             if not self._add_broken_rows(mix.totals) and not self._rescale(mix.totals):
                 return mix
 
-    def _scaled(self, totals: Floats, rows: Ints) -> Floats:
-        scaled = totals[:, rows] / self._units[rows]
+    def _scaled(self, totals: Floats, sizes: Floats, rows: Ints) -> Floats:
+        scaled = totals[:, rows] / self._units[rows] / sizes[:, np.newaxis]
         return np.where(abs(scaled) > _SMALLEST, scaled.clip(-_LARGEST, _LARGEST), 0.0)
 
     def _extras(self, rows: Ints) -> Floats:
@@ -103,8 +118,9 @@ class Master:
         return -1.0 * np.array([goal, ~goal])
 
     def _add_columns(self, totals: Floats) -> None:
-        columns = np.ones((len(totals), 1 + len(self._rows)))
-        columns[:, 1:] = self._scaled(totals, self._rows)
+        sizes = ((totals / self._units).max(axis=1) / _OUTLIER).clip(1.0, 0.1 / _SMALLEST)
+        self._sizes = np.concatenate([self._sizes, sizes])
+        columns = np.column_stack([1 / sizes, self._scaled(totals, sizes, self._rows)])
         highs.add_columns(self._solver, columns, np.zeros(len(totals)))
 
     def _load(self, **options: Any) -> None:
@@ -115,6 +131,7 @@ class Master:
         highs.add_columns(
             self._solver, np.insert(self._extras(self._rows), 0, 0.0, axis=1), np.zeros(_EXTRAS)
         )
+        self._sizes = np.empty(0)
         self._add_columns(self._totals)
         self._solver.changeColBounds(_COST, -np.inf, np.inf)
         self._set_objective()
@@ -137,14 +154,17 @@ class Master:
                 raise SolverError(f"HiGHS could not solve the master problem: {status}")
             self._load(**fallback)
         answer, goals = self._solver.getSolution(), self.problem.goals
-        shares = np.array(answer.col_value[_EXTRAS:])
+        shares = np.array(answer.col_value[_EXTRAS:]) / self._sizes
         (used,) = (shares > 0).nonzero()
         shares = shares[used] / shares[used].sum()
         self._last_used[used] = self._round
         totals = shares @ self._totals[used]
 
         prices = np.zeros(len(self._units))
-        prices[self._rows] = np.maximum(np.negative(answer.row_dual[1:]), 0.0) / self._units[self._rows]
+        prices[self._rows] = np.maximum(np.negative(answer.row_dual[1:]), 0.0)
+        # In a fine unit, a price that matters can be under HiGHS's tolerance. Erring upwards costs nothing.
+        prices[self._rows] += 10 * _TOLERANCE * (self._units < 1e-3 * self.problem.heaviest)[self._rows]
+        prices /= self._units
         if self._allowed_excess is None:
             prices[:goals], scale = 0, _WEIGHT
         else:
@@ -159,23 +179,27 @@ class Master:
         over[goals:] -= known[~is_goal].max(initial=0.0)
         (broken,) = (over > _SMALLEST).nonzero()
         if broken.size:
-            rows = np.concatenate([self._extras(broken), self._scaled(self._totals, broken)]).T
+            rows = np.concatenate([self._extras(broken), self._scaled(self._totals, self._sizes, broken)]).T
             upper = self._bounds[broken] / self._units[broken]
             highs.add_rows(self._solver, rows, np.full(broken.size, -np.inf), upper)
             self._rows = np.concatenate([self._rows, broken])
         return bool(broken.size)
 
+    def _units_for(self, totals: Floats) -> Floats:
+        return np.where(totals > _STRIDE * self._finest, totals, self._finest)
+
     def _rescale(self, totals: Floats) -> bool:
-        """Keep the objective near 1, so that a miss probability of 1e-12 is resolved as well as 0.1."""
-        goals, too_small = self.problem.goals, self._units[0] / 30
-        size = abs(totals[:goals].max())
-        if self._allowed_excess is None or size > too_small:
-            return False
-        size = max(size, _SMALLEST * abs(self._totals[:, :goals]).max())
-        if not 0 < size <= too_small:
-            return False
-        self._units[:goals], self._solver = size, None
-        return True
+        """Refine the units of the rows that are being minimised, once the mixture is far below them."""
+        goals, sizes = self.problem.goals, self._units.copy()
+        if self._allowed_excess is None:
+            sizes[goals:] = self._units_for(totals)[goals:]
+        else:
+            least = _SMALLEST**1.5 * abs(self._totals[:, :goals]).max()
+            sizes[:goals] = max(abs(totals[:goals].max()), least)
+        finer = (sizes > 0) & (sizes * _STRIDE < self._units)
+        if finer.any():
+            self._units[finer], self._solver = sizes[finer], None
+        return bool(finer.any())
 
     def _drop_stale(self) -> None:
         if self._round % _STALE_AFTER or self._solver is None:
@@ -188,3 +212,4 @@ class Master:
         highs.check(self._solver.deleteCols(len(gone), (gone + _EXTRAS).astype(np.int32)))
         self._flows = [flow for flow, dropped in zip(self._flows, stale, strict=True) if not dropped]
         self._totals, self._last_used = self._totals[~stale], self._last_used[~stale]
+        self._sizes = self._sizes[~stale]

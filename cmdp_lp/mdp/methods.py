@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+import contextlib
 import warnings
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
+
+import numpy as np
 
 from cmdp_lp.errors import AccuracyWarning, InfeasibleError, InputError, SolverError, suggestion
 from cmdp_lp.mdp import dp, ties
@@ -14,7 +17,7 @@ from cmdp_lp.mdp.solution import Proposal, Solution, Stop, certify
 
 METHODS = ("auto", "lp", "dp", "columns")
 TOLERANCE = 1e-8
-# The absolute gap that each method's solver tolerances can leave, however small the objective.
+# The absolute accuracy of each method's solver, on an objective whose greatest weight is 1.
 FLOORS = {"dp": 0.0, "columns": 1e-10, "lp": 1e-7}
 
 
@@ -66,6 +69,8 @@ def solve(
     if solution.status != "optimal":
         cause = "stopped at the time limit" if solution.status == "time limit" else "was not accurate"
         message = f"{method} {cause}: its policy is feasible, and within {solution.gap:.3g} of the optimum"
+        if method == "lp" and solution.status == "inaccurate":
+            message += _too_fine(problem, solution.value)
         warnings.warn(message, AccuracyWarning, stacklevel=3)
     elif not proposal.ties_broken and ties.matter(solution):
         solution = ties.broken(solution, stop, FLOORS[method])
@@ -112,16 +117,48 @@ def propose(
     """Run one method. An LP solver's word that the problem is infeasible is checked too."""
     if method == "dp":
         return dp.solve(problem, stop)
-    from cmdp_lp.mdp import columns, lp, repair, warm
+    from cmdp_lp.mdp import columns, repair, warm
 
     if method == "columns":
         return repair.within_limits(problem, columns.solve(problem, stop))
     try:
-        proposal = warm.solve(problem, stop) if warm_start else lp.solve(problem, stop, solver, options or {})
+        if warm_start:
+            return repair.within_limits(problem, warm.solve(problem, stop))
+        return _by_lp(problem, stop, solver, options or {})
     except (InfeasibleError, SolverError) as error:
         if not feasible(problem):
             raise InfeasibleError from None
         if isinstance(error, SolverError):
-            raise
-        raise SolverError("the LP solver calls the problem infeasible, but a policy meets it") from None
-    return repair.within_limits(problem, proposal)
+            raise SolverError(f"{error}{_too_fine(problem)}") from error
+        reason = f"the LP solver calls the problem infeasible, but a policy meets it{_too_fine(problem)}"
+        raise SolverError(reason) from None
+
+
+def _by_lp(problem: CMDP, stop: Stop, solver: str | None, options: Mapping[str, Any]) -> Proposal:
+    """Solve the LP, and again in finer units if the objective turns out too small to be resolved."""
+    from cmdp_lp.mdp import lp, repair
+
+    if lp.rare_rows(problem).any() and not feasible(problem):
+        raise InfeasibleError  # simplex can wander for minutes before it says so
+    proposal, size = repair.within_limits(problem, lp.solve(problem, stop, solver, options)), np.inf
+    found = certify(problem, proposal, "lp", stop, FLOORS["lp"])
+    rare = lp.RARE * problem.heaviest[: problem.goals].min()
+    with contextlib.suppress(InfeasibleError, SolverError):  # the coarser answer stands, with its true gap
+        while found.status == "inaccurate" and 0 < found.value < min(rare, size / 30):
+            size = found.value
+            finer = repair.within_limits(problem, lp.solve(problem, stop, solver, options, size))
+            if (better := certify(problem, finer, "lp", stop, FLOORS["lp"])).gap < found.gap:
+                proposal, found = finer, better
+    return proposal
+
+
+def _too_fine(problem: CMDP, value: float = 0.0) -> str:
+    """Return the reason for an LP solver's trouble, if it is the range of the problem's numbers."""
+    sizes = np.concatenate([np.full(problem.goals, value), problem.bounds]) / problem.heaviest
+    finest = sizes[sizes > 0].min(initial=1.0)
+    if finest > 0.99e-9:
+        return ""
+    return (
+        f"; an LP solver's tolerances do not reliably resolve {finest:.2g} beside 1, "
+        "so use the method 'auto', which does"
+    )

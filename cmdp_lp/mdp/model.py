@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike, NDArray
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError
 from cmdp_lp.mdp import kernels
-from cmdp_lp.mdp.costs import Cost
+from cmdp_lp.mdp.costs import Cost, Space
 from cmdp_lp.mdp.kernels import Floats, Indices, Ints, Moves
 
 # Probabilities must add up to 1 within this.
@@ -135,7 +135,26 @@ class MDP:
         return Cost(
             np.concatenate([start + np.flatnonzero(weights) for start, weights in parts]),
             np.concatenate([weights[weights != 0] for _, weights in parts]),
+            self.space(timed=parts[-1][0] == self.timed_keys),
         )
+
+    def space(self, *, timed: bool = False) -> Space:
+        """Return the mark of this MDP's costs, which fit any MDP with the same states and actions."""
+        return Space(self.moves.pointers, self.horizon if timed else None)
+
+    def check_cost(self, cost: Cost, place: str) -> None:
+        """Refuse a cost whose keys mean something else here, or nothing."""
+        if cost.space is not None:
+            if not cost.space.fits(self.space(timed=True)):
+                raise InputError(
+                    f"{place}: the cost belongs to another MDP, of {cost.space}, and not to {self!r}"
+                )
+            return
+        keys, end = np.asarray(cost.keys), self.timed_keys + self.horizon * self.pairs
+        if keys.dtype.kind not in "iu" or keys.shape != np.shape(cost.weights) or keys.ndim != 1:
+            raise InputError(f"{place}: a cost needs one whole-number key for each weight")
+        if keys.size and not 0 <= keys.min() <= keys.max() < end:
+            raise InputError(f"{place}: the cost has keys that {self!r} lacks")
 
     def evaluate(self, chosen: Ints, odds: Floats) -> Flow:
         """Return the flow of the policy that picks among a state's `chosen` entries by their `odds`.

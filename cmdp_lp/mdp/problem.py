@@ -70,6 +70,11 @@ class CMDP:
         for number, limit in enumerate(self.limits):
             if not isinstance(limit, Limit):
                 raise InputError(f"limits[{number}]: expected a limit such as `cost <= 3`, not {limit!r}")
+            mdp.check_cost(limit.cost, limit.name or f"limits[{number}]")
+        for cost in self.objectives:
+            mdp.check_cost(cost, "objective")
+        if tie_break is not None:
+            mdp.check_cost(tie_break, "tie_break")
         #: The number of objectives, whose rows come before those of the limits.
         self.goals = len(self.objectives)
         self.bounds = np.array([limit.bound for limit in self.limits])
@@ -166,7 +171,9 @@ class CMDP:
         mdp, prices, values = self.mdp, certificate.prices, certificate.values
         size = abs(values[0] @ mdp.initial) + prices[self.goals :] @ abs(self.bounds) + abs(certificate.bound)
         if prices @ self.signed > 0:
-            size += abs(values).max()  # terms of both signs can cancel, so errors are not relative
+            # Terms of both signs can cancel, but by no more than the negative ones add up to.
+            negative = -2 * (mdp.horizon + 2) * prices @ np.minimum(_dense(self.matrix.min(axis=1)), 0.0)
+            size += min(abs(values).max(), negative)
         outcomes = 2 + (np.diff(mdp.moves.more_pointers).max() if len(mdp.moves.more_pointers) else 0)
         return float((mdp.horizon + 2) * (outcomes + 2) * _EPSILON * size)
 

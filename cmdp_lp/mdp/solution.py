@@ -86,8 +86,19 @@ class Solution:
         return table.reshape(mdp.horizon, mdp.pairs)
 
 
+def unresolved(problem: CMDP, value: float, floor: float) -> float:
+    """Return the gap that a solver of absolute accuracy `floor` may leave on an objective of this value.
+
+    An objective with no negative weight is rescaled as it falls, so it keeps its leading digits.
+    """
+    unit = float(problem.heaviest[: problem.goals].max())
+    if problem.signed[: problem.goals].any():
+        return floor * max(unit, abs(value))
+    return floor * max(value, min(unit, 100 * value + 1e-7 * unit))
+
+
 def certify(problem: CMDP, proposal: Proposal, method: str, stop: Stop, floor: float = 0.0) -> Solution:
-    """Judge a proposal by its own figures. A gap up to `floor` is the best the method can promise."""
+    """Judge a proposal by its own figures. `floor` is the accuracy of the method's solver."""
     totals = problem.totals(proposal.flow)
     value, usage = float(totals[: problem.goals].max()), totals[problem.goals :]
     excess = usage - problem.bounds
@@ -99,6 +110,6 @@ def certify(problem: CMDP, proposal: Proposal, method: str, stop: Stop, floor: f
     if not math.isfinite(gap):
         raise SolverError(f"{method}: the costs overflowed; give them in larger units")
     status = "optimal"
-    if gap > stop.tolerance * abs(value) + floor * max(1.0, abs(value)) + 100 * rounding:
+    if gap > stop.tolerance * abs(value) + unresolved(problem, value, floor) + 100 * rounding:
         status = "inaccurate" if stop.seconds_left else "time limit"
     return Solution(value, gap, usage, method, status, problem, *proposal[:3])

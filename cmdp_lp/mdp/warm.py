@@ -22,17 +22,19 @@ _AT_LOWER, _BASIC, _AT_UPPER = range(3)
 def solve(problem: CMDP, stop: Stop) -> Proposal:
     """Solve a problem to which the DP applies by simplex, which has few pivots left to make."""
     start = dp.solve(problem, stop)
-    layout = lp.layout(problem.mdp, lp.live_states(problem))
-    rows = layout.rows(problem.matrix)
+    scaled = lp.Scaled(problem, float(problem.totals(start.flow)[0]))
+    layout = scaled.layout
     solver = highs.with_rows(
-        np.concatenate([layout.supply, np.full(len(problem.limits), -np.inf)]),
-        np.concatenate([layout.supply, problem.bounds]),
+        np.concatenate([scaled.supply, np.full(len(problem.limits), -np.inf)]),
+        np.concatenate([scaled.supply, scaled.bounds]),
         # Steepest-edge weights for a given basis cost more than all the pivots that remain.
         simplex_dual_edge_weight_strategy=0,
         time_limit=stop.seconds_left,
         **lp.HIGHS_OPTIONS,
     )
-    highs.add_columns(solver, sparse.vstack([layout.balance, rows[1:]]).T, rows[[0]].toarray()[0])
+    highs.add_columns(
+        solver, sparse.vstack([scaled.balance, scaled.costs[1:]]).T, scaled.costs[[0]].toarray()[0]
+    )
     basic = _basic_entries(problem, start, layout.states)
     columns = np.full(len(layout.index), _AT_LOWER)
     columns[layout.index.searchsorted(basic)] = _BASIC
@@ -43,11 +45,12 @@ def solve(problem: CMDP, stop: Stop) -> Proposal:
     basis.valid, basis.alien = True, False
     highs.check(solver.setBasis(basis))
     if not highs.solved(solver):
+        if solver.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+            return start
         raise SolverError(f"HiGHS stopped: {solver.modelStatusToString(solver.getModelStatus())}")
     answer = solver.getSolution()
-    prices = np.concatenate([[1.0], -np.array(answer.row_dual[len(layout.states) :])]).clip(0.0)
-    flow = problem.mdp.evaluate(layout.index, np.array(answer.col_value))
-    return Proposal(flow, problem.certificate(prices))
+    duals = np.append(1.0, np.negative(answer.row_dual[len(layout.states) :]))
+    return scaled.proposal(np.array(answer.col_value), duals)
 
 
 def _basic_entries(problem: CMDP, start: Proposal, states: Ints) -> Ints:
