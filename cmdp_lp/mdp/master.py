@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmdp_lp.errors import SolverError
-from cmdp_lp.mdp import highs
+from cmdp_lp.mdp import highs, pivots
 from cmdp_lp.mdp.kernels import Floats, Ints
 from cmdp_lp.mdp.model import Flow
 from cmdp_lp.mdp.problem import CMDP
@@ -71,7 +71,8 @@ class Master:
         self._flows: list[Flow] = []
         self._totals = np.empty((0, len(self._units)))
         self._last_used = np.empty(0, dtype=np.int64)
-        self._round = 0
+        self._delicate = False  # whether HiGHS fails, or its tolerance is worth much of the objective
+        self._round = self._mixed = 0
         self._allowed_excess: float | None = None  # None until the limits are met
         self._solver: Any = None
 
@@ -105,9 +106,48 @@ class Master:
         self._round += 1
         self._drop_stale()
         while True:
-            mix = self._solve_known_rows()
-            if not self._add_broken_rows(mix.totals) and not self._rescale(mix.totals):
+            exact = self._delicate and self._mixed <= pivots.MOST_POLICIES
+            try:
+                mix = self._solve_exactly() if exact else self._solve_by_highs()
+            except SolverError:
+                if self._delicate:
+                    raise
+                self._delicate, self._solver = True, None
+                continue
+            if self._add_broken_rows(mix.totals, 1e-15 if exact else _SMALLEST):
+                continue
+            if not self._delicate and self._is_delicate(mix):
+                self._delicate, self._solver = True, None
+            elif not self._rescale(mix.totals):
                 return mix
+
+    def _is_delicate(self, mix: Mix) -> bool:
+        problem, goals = self.problem, self.problem.goals
+        if self._allowed_excess is None or problem.signed[:goals].any():
+            return False
+        return bool(0 < mix.totals[:goals].max() < 1e-5 * mix.prices[goals:] @ problem.scales)
+
+    def _solve_exactly(self) -> Mix:
+        goals, rows, units = self.problem.goals, np.sort(self._rows), self._units
+        is_goal, scaled = rows < goals, ((self._totals - self._bounds) / units)[:, rows].T
+        prices, likely = np.zeros(len(units)), self._last_used >= self._round - 1
+        if self._allowed_excess is None:
+            scaled[is_goal] = 0  # so that the excess stops at 0
+            shares, prices[rows] = pivots.best_mixture(scaled, scaled[:0], likely)
+            prices[:goals] = 0
+        else:
+            excesses = scaled[~is_goal] - self._allowed_excess
+            shares, prices[rows] = pivots.best_mixture(scaled[is_goal], excesses, likely)
+            prices *= units[0]
+        return self._mix(shares, prices / units, 0.0, 2e-15)
+
+    def _mix(self, shares: Floats, prices: Floats, margin: float, share_margin: float) -> Mix:
+        (used,) = (shares > 0).nonzero()
+        shares = shares[used] / shares[used].sum()
+        self._last_used[used], self._mixed = self._round, len(used)
+        totals = shares @ self._totals[used]
+        to_beat = prices @ totals - margin - share_margin * (prices @ abs(totals))
+        return Mix([self._flows[column] for column in used.tolist()], shares, totals, prices, to_beat)
 
     def _scaled(self, totals: Floats, sizes: Floats, rows: Ints) -> Floats:
         scaled = totals[:, rows] / self._units[rows] / sizes[:, np.newaxis]
@@ -143,7 +183,7 @@ class Master:
             self._solver.changeColBounds(_EXCESS, self._allowed_excess, self._allowed_excess)
             self._solver.changeColCost(_COST, _WEIGHT)
 
-    def _solve_known_rows(self) -> Mix:
+    def _solve_by_highs(self) -> Mix:
         if self._solver is None:
             self._load()
         for fallback in (*_FALLBACKS, None):
@@ -155,11 +195,6 @@ class Master:
             self._load(**fallback)
         answer, goals = self._solver.getSolution(), self.problem.goals
         shares = np.array(answer.col_value[_EXTRAS:]) / self._sizes
-        (used,) = (shares > 0).nonzero()
-        shares = shares[used] / shares[used].sum()
-        self._last_used[used] = self._round
-        totals = shares @ self._totals[used]
-
         prices = np.zeros(len(self._units))
         prices[self._rows] = np.maximum(np.negative(answer.row_dual[1:]), 0.0)
         # In a fine unit, a price that matters can be under HiGHS's tolerance. Erring upwards costs nothing.
@@ -169,20 +204,19 @@ class Master:
             prices[:goals], scale = 0, _WEIGHT
         else:
             scale = prices[:goals].sum()
-        to_beat = (prices @ totals - 2 * _TOLERANCE - 1e-14 * (prices @ abs(totals))) / scale
-        return Mix([self._flows[column] for column in used.tolist()], shares, totals, prices / scale, to_beat)
+        return self._mix(shares, prices / scale, 2 * _TOLERANCE / scale, 1e-14)
 
-    def _add_broken_rows(self, totals: Floats) -> bool:
+    def _add_broken_rows(self, totals: Floats, margin: float) -> bool:
         goals, over = self.problem.goals, (totals - self._bounds) / self._units
         known, is_goal = over[self._rows], self._rows < goals
         over[:goals] -= np.inf if self._allowed_excess is None else known[is_goal].max()
         over[goals:] -= known[~is_goal].max(initial=0.0)
-        (broken,) = (over > _SMALLEST).nonzero()
-        if broken.size:
+        (broken,) = (over > margin).nonzero()
+        self._rows = np.concatenate([self._rows, broken])
+        if broken.size and self._solver is not None:
             rows = np.concatenate([self._extras(broken), self._scaled(self._totals, self._sizes, broken)]).T
             upper = self._bounds[broken] / self._units[broken]
             highs.add_rows(self._solver, rows, np.full(broken.size, -np.inf), upper)
-            self._rows = np.concatenate([self._rows, broken])
         return bool(broken.size)
 
     def _units_for(self, totals: Floats) -> Floats:

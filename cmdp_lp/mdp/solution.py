@@ -110,6 +110,8 @@ def certify(problem: CMDP, proposal: Proposal, method: str, stop: Stop, floor: f
     if not math.isfinite(gap):
         raise SolverError(f"{method}: the costs overflowed; give them in larger units")
     status = "optimal"
+    if rounding > 1e-6 * abs(value):  # enormous prices must not excuse an enormous gap
+        rounding = min(rounding, 1e-6 * (abs(value) + problem.heaviest[: problem.goals].max()))
     if gap > stop.tolerance * abs(value) + unresolved(problem, value, floor) + 100 * rounding:
         status = "inaccurate" if stop.seconds_left else "time limit"
     return Solution(value, gap, usage, method, status, problem, *proposal[:3])

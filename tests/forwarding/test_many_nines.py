@@ -1,6 +1,7 @@
 """Miss probabilities of 1e-6 to 1e-12, as limits and as the objective."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -98,3 +99,15 @@ def test_where_the_lp_fails_past_nine_nines_it_says_why():
     )
     with pytest.raises(cmdp_lp.SolverError, match=r"resolve 1e-12 beside 1.*'auto'"):
         problem.solve(solver_options={"solver": "no such algorithm"})
+
+
+def test_a_tiny_optimum_where_the_relay_budgets_sit_on_a_corner(shared):
+    network = cmdp_lp.read_network(shared / "data" / "grenoble.k7.gz")
+    problem = ForwardingProblem(network, source=38, sink=0, deadline=40, constraints=[cmdp_lp.RelayBudget(1)])
+    best = problem.solve()
+    assert best.miss_probability < 1e-12
+    assert best.gap < 0.05 * best.miss_probability
+    assert max(best.node_energy[node] for node in network.nodes if node != "38") <= 1 + 1e-14
+    thrifty = replace(problem, objective=cmdp_lp.LeastEnergy(1 - 1e-12)).solve()
+    assert thrifty.miss_probability <= 1e-12 * (1 + 1e-9)
+    assert thrifty.gap < 1e-4 * thrifty.energy < 1e-4 * best.energy
