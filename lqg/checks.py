@@ -6,7 +6,7 @@ from numbers import Integral
 import numpy as np
 
 from lqg.errors import InputError
-from lqg.matrices import Array, frozen, symmetric, unit_diagonal
+from lqg.matrices import Array, frozen, square_root, symmetric, unit_diagonal
 from lqg.results import Seed
 
 MAX_ORDER = 200
@@ -17,17 +17,26 @@ _ROUNDING = 1e-10
 
 def numbers(name: str, value: object) -> Array:
     """Return an array of finite real numbers."""
+    array = reals(name, value)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name}: must be finite, but holds NaN, infinity or a masked value")
+    return array
+
+
+def reals(name: str, value: object) -> Array:
+    """Return an array of real numbers, with NaN for any that is masked."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    masked = any(isinstance(part, np.ma.MaskedArray) for part in parts)
     try:
-        array = np.asarray(value)
+        array = np.asarray(value) if not masked else np.ma.stack(parts) if parts is value else parts[0]
     except (TypeError, ValueError):
         raise InputError(f"{name}: must be numbers, in rows of equal length") from None
     if array.dtype.kind == "c":
         raise InputError(f"{name}: must be real, but is complex")
     if array.dtype.kind not in "iuf":
         raise InputError(f"{name}: must hold only numbers")
-    if not np.isfinite(array).all():
-        raise InputError(f"{name}: must be finite, but holds NaN or infinity")
-    return array.astype(float, copy=False)
+    array = array.astype(float, copy=False)
+    return np.ma.filled(array, np.nan) if masked else array
 
 
 def number(name: str, value: object) -> float:
@@ -117,13 +126,25 @@ def shape(name: str, array: Array, rows: int, columns: int, reason: str) -> None
         )
 
 
-def least_eigenvalue(array: Array) -> float:
-    """Return the least eigenvalue in units that make the diagonal 1, with rounding taken as 0."""
+def rounding(*values: object) -> float:
+    """Return the relative error to allow in matrices, which is more if one was formed in low precision."""
+    arrays = [array for array in map(np.atleast_1d, values) if array.dtype.kind == "f"]  # type: ignore[call-overload]
+    return max([_ROUNDING, *(min(8 * len(a) * float(np.finfo(a.dtype).eps), 0.01) for a in arrays)])
+
+
+def without_rounding(array: Array, allowed: float) -> Array | None:
+    """Return a symmetric matrix as a semidefinite one, or None if it is further from one than allowed."""
     # A diagonal entry that is only rounding error must not set the unit of its row.
     noise = 1e-14 * np.abs(array).max() * np.eye(len(array))
     with np.errstate(all="ignore"):
-        least = float(np.linalg.eigvalsh(unit_diagonal(array + noise)[0])[0])
-    return 0.0 if abs(least) < _ROUNDING else least
+        scaled = unit_diagonal(array + noise)[0]
+    least = np.linalg.eigvalsh(scaled)[0] if np.isfinite(scaled).all() else -np.inf
+    if least <= -allowed:
+        return None
+    if allowed == _ROUNDING:
+        return array
+    root = square_root(array)
+    return symmetric(root.T @ root) if least < 0 else array
 
 
 def semidefinite(name: str, value: object, size: int | None = None, reason: str = "(square)") -> Array:
@@ -132,17 +153,17 @@ def semidefinite(name: str, value: object, size: int | None = None, reason: str 
     order(name, array)
     size = size or len(array)
     shape(name, array, size, size, reason)
-    skew = np.abs(array - array.T)
-    if skew.max() > _ROUNDING * np.abs(array).max():
+    skew, allowed = np.abs(array - array.T), rounding(value)
+    if skew.max() > allowed * np.abs(array).max():
         row, column = np.unravel_index(skew.argmax(), skew.shape)
         raise InputError(
             f"{name}: must be symmetric, but [{row}][{column}] is {array[row, column]:.12g} "
             f"and [{column}][{row}] is {array[column, row]:.12g}"
         )
     array = symmetric(array)
-    if least_eigenvalue(array) < 0:
+    if (mended := without_rounding(array, allowed)) is None:
         raise InputError(
             f"{name}: must be positive semidefinite, but has the eigenvalue "
             f"{np.linalg.eigvalsh(array)[0]:.3g}"
         )
-    return frozen(array)
+    return frozen(mended)

@@ -57,6 +57,8 @@ class Controller:
     def step(self, measurement: ArrayLike | None) -> Array:
         """Take one period's measurement, or None if it was lost, and return the input to apply.
 
+        A measurement with a NaN or a masked value in it counts as lost.
+
         Raises
         ------
         InputError
@@ -65,12 +67,10 @@ class Controller:
             If samples were lost for so long that the estimate overflowed. Call `reset`.
         """
         estimate = self._estimate
-        if measurement is None:
+        values = None if measurement is None else self._received(measurement)
+        if values is None:
             self._filter.skip()
         else:
-            values = checks.numbers("measurement", measurement).ravel()
-            if len(values) != len(self._C):
-                raise InputError(f"measurement: has {len(values)} values, but must have {len(self._C)}")
             estimate = estimate + self._filter.correction(values - self._C @ estimate)
         extended = np.concatenate([estimate, self._input])
         if not np.abs(extended).max() < 1e150:
@@ -78,6 +78,16 @@ class Controller:
         self._input = self._feedback @ extended
         self._estimate = self._predictor @ np.concatenate([extended, self._input])
         return self._input.copy()
+
+    def _received(self, measurement: ArrayLike) -> Array | None:
+        values = checks.reals("measurement", measurement).ravel()
+        finite = np.isfinite(values).all()
+        if not finite and np.isinf(values).any():
+            raise InputError("measurement: must be finite, or NaN if it was lost, but holds infinity")
+        # One NaN stands for a whole sample, as None does.
+        if len(values) != len(self._C) and (finite or len(values) != 1):
+            raise InputError(f"measurement: has {len(values)} values, but must have {len(self._C)}")
+        return values if finite else None
 
     def to_dict(self) -> dict[str, Any]:
         """Return the design, without the running state, in values that strict JSON can hold."""

@@ -99,10 +99,10 @@ class FiniteHorizon:
 def plan(
     loop: "Loop", reliability: float, duration: float, terminal: Array, initial: Array, criterion: Criterion
 ) -> FiniteHorizon:
-    """Solve the problem from one actuation to the next, as the stationary design does."""
-    plant, states = loop.plant, len(initial)
+    """Solve the problem from one actuation to the next, as the stationary design does, and in its units."""
+    plant, units, states = loop._design.plant, loop._design.units, len(initial)
     steps = _count_steps(duration, loop.period, sum(plant.B.shape) ** 2)
-    whole, first, last = split_period(plant, loop.cost, loop.period, loop.lag)
+    whole, first, last = split_period(plant, loop._design.cost, loop.period, loop.lag)
 
     # The horizon is a lag with no input, whole periods, and what the lag leaves of the last one.
     gains, penalties = np.empty((steps, *loop.gain.shape)), np.empty((steps, states, states))
@@ -136,7 +136,8 @@ def plan(
     )
     lower, upper = (floor + part for part in _error_bounds(filtering))
     finite_variance = variance_is_finite(loop, reliability)
-    return FiniteHorizon(frozen(gains), steps * loop.period, lower, upper, filtering, floor, finite_variance)
+    gains = frozen(units.feedback(gains))
+    return FiniteHorizon(gains, steps * loop.period, lower, upper, filtering, floor, finite_variance)
 
 
 def _count_steps(duration: float, period: float, numbers_per_step: int) -> int:

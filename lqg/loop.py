@@ -17,6 +17,7 @@ from lqg.results import CRITERIA, Bounds, Bracket, Criterion
 from lqg.riccati import correct
 from lqg.sampling import split_period
 from lqg.stationary import MAX_GROWTH, Designs, design
+from lqg.units import rescaled
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,9 +87,20 @@ class Loop:
         Bounds
             The lower one takes each sample that arrives to reveal the whole state. The upper one is
             the cost with the best constant filter gain.
+
+        Raises
+        ------
+        NumericalError
+            If the closed loop, under the computed gains, does not pay the same cost.
         """
         checks.choice("criterion", criterion, CRITERIA)
-        lower, upper = self._design.bounds(np.array([checks.reliability(reliability)]), criterion)
+        lower, upper, disputed = self._design.bounds(np.array([checks.reliability(reliability)]), criterion)
+        if disputed[0]:
+            raise NumericalError(
+                f"the cost at period {self.period:g} s and reliability {reliability:.10g} cannot be "
+                "confirmed: the Riccati equations and the closed loop disagree, as the problem is too "
+                "ill-conditioned; try a shorter period, or the plant in modal form"
+            )
         return Bounds(float(lower[0]), float(upper[0]))
 
     def expected_cost(
@@ -163,12 +175,13 @@ class Loop:
             The covariance of the first state, n×n; zero by default.
         """
         checks.choice("criterion", criterion, CRITERIA)
+        x = self._design.units.state
         return plan(
             self,
             checks.reliability(reliability),
             checks.number("duration", duration),
-            self._state_matrix("terminal_weight", terminal_weight),
-            self._state_matrix("initial_covariance", initial_covariance),
+            rescaled(self._state_matrix("terminal_weight", terminal_weight), x, 1 / x),
+            rescaled(self._state_matrix("initial_covariance", initial_covariance), 1 / x, x),
             criterion,
         )
 
@@ -191,13 +204,14 @@ class Loop:
         checks.choice("filter", filter, ("time-varying", "constant"))
         if reliability is not None:
             reliability = checks.reliability(reliability)
-        C, noise = self.plant.C, self.plant.measurement_noise
-        whole, before, after = split_period(self.plant, self.cost, self.period, self.lag)
+        plant, units = self._design.plant, self._design.units
+        x, u, y, noise = units.state, units.input, units.output, plant.measurement_noise
+        whole, before, after = split_period(plant, self._design.cost, self.period, self.lag)
         if filter == "time-varying":
             matrices = {
-                "process_noise": whole.noise,
-                "measurement_noise": noise,
-                "initial_covariance": self._prior(1.0, noise),
+                "process_noise": rescaled(whole.noise, x, 1 / x),
+                "measurement_noise": self.plant.measurement_noise,
+                "initial_covariance": rescaled(self._prior(1.0, noise), x, 1 / x),
             }
         elif reliability is None:
             raise InputError("reliability: is missing; the constant filter is tuned for one")
@@ -207,14 +221,16 @@ class Loop:
                 f"it takes more than {self.critical_reliability:.6g}"
             )
         else:
-            matrices = {"filter_gain": correct(self._prior(reliability, noise), C, noise)[0]}
+            matrices = {
+                "filter_gain": rescaled(correct(self._prior(reliability, noise), plant.C, noise)[0], x, y)
+            }
         return Controller(
             period=self.period,
             lag=self.lag,
-            transition=whole.transition,
-            previous_drive=after.transition @ before.drive,
-            drive=after.drive,
-            C=C,
+            transition=rescaled(whole.transition, x, x),
+            previous_drive=rescaled(after.transition @ before.drive, x, u),
+            drive=rescaled(after.drive, x, u),
+            C=self.plant.C,
             gain=self.gain,
             **matrices,
         )
@@ -233,11 +249,12 @@ class Loop:
     ) -> tuple[float, float]:
         from lqg.bracket import Chain
 
-        over, noise = self._design.over_period[0], self.plant.measurement_noise
+        over, plant = self._design.over_period[0], self._design.plant
+        noise = plant.measurement_noise
         # On average a sample brings the information of one that always arrives but is noisier.
         low, high = self._prior(1.0, noise / reliability), self._prior(reliability, noise)
         penalty = self._design.penalty[0]
-        chain = Chain(over.transition, over.noise, self.plant.C, noise, penalty, reliability, low, high)
+        chain = Chain(over.transition, over.noise, plant.C, noise, penalty, reliability, low, high)
         lower, upper = bounds.lower, bounds.upper
         width = rtol * lower * (self.period if criterion == "per-second" else 1.0)
         for ends in chain.refine(width, budget):
@@ -295,4 +312,5 @@ def sample(plant: Plant, cost: Cost, *, period: float, lag: float) -> Loop:
             "the sampled plant is close to one that cannot be stabilised or detected"
         )
     critical, necessary = float(designs.critical[0]), float(designs.necessary[0])
-    return Loop(plant, cost, period, float(lags[0]), frozen(designs.gain[0]), critical, necessary, designs)
+    gain = frozen(designs.units.feedback(designs.gain[0]))
+    return Loop(plant, cost, period, float(lags[0]), gain, critical, necessary, designs)

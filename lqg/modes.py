@@ -15,6 +15,8 @@ Eigenvalues = NDArray[np.complex128]
 
 _ROUNDING = 1e-12
 _RANK = 1e-11
+#: This wide edge keeps together the cluster into which rounding splits a repeated eigenvalue.
+_SLOW = -1e-4
 
 
 @dataclass(frozen=True)
@@ -25,7 +27,7 @@ class Subspace:
     #: Orthonormal columns that span the subspace once each state is measured in its unit.
     basis: Array
     units: Array
-    #: The size of all of A, against which rounding is judged.
+    #: The size of the entries of A that bear on these modes, against which rounding is judged.
     scale: float
 
     def seen_by(self, C: Array) -> Array:
@@ -39,13 +41,22 @@ class Subspace:
 
 def modes_beyond(A: Array, edge: float = _ROUNDING) -> Subspace:
     """Return the subspace of the modes with real part above edge · ‖A‖: by default, those that grow."""
-    balanced, (units, _) = linalg.matrix_balance(A, permute=False, separate=True)
+    # scipy.linalg.matrix_balance casts the units to integers, and warns when they pass 2⁶³.
+    balanced, _, _, units, _ = linalg.lapack.dgebal(A, scale=1, permute=0)
     scale = float(np.linalg.norm(balanced, 1)) or 1.0
     triangle, basis = linalg.schur(balanced)
-    chosen = np.diag(triangle) > edge * scale
-    # Unlike schur(sort=...), this accepts a repeated eigenvalue that rounding moves across the edge.
-    triangle, basis, _, _, size, *_ = linalg.lapack.dtrsen(chosen, triangle, basis, job="N")
-    return Subspace(triangle[:size, :size], basis[:, :size], units, scale)
+
+    def beyond(rate: float) -> tuple[Array, Array]:
+        # Unlike schur(sort=...), this accepts a repeated eigenvalue that rounding moves across the edge.
+        ordered, vectors, _, _, size, *_ = linalg.lapack.dtrsen(
+            np.diag(triangle) > rate, triangle, basis, job="N"
+        )
+        return ordered[:size, :size], vectors[:, :size]
+
+    dynamics, slow = beyond(min(edge, _SLOW) * scale)
+    # A fast lag that has entries of its own does not blur the slow modes as its size would suggest.
+    scale = max(float((np.abs(slow.T) @ np.abs(balanced) @ np.abs(slow)).sum(0).max(initial=0)), 1e-3 * scale)
+    return Subspace(*(beyond(edge * scale) if edge > _SLOW else (dynamics, slow)), units, scale)
 
 
 def decays(A: Array) -> bool:
@@ -89,8 +100,7 @@ def _even_units(A: Array, C: Array) -> Array:
 
 
 def _hidden_as_given(A: Array, C: Array, marginal_only: bool) -> str | None:
-    # The wide edge keeps together the cluster into which rounding splits a repeated eigenvalue.
-    slow = modes_beyond(A, -1e-4)
+    slow = modes_beyond(A, _SLOW)
     if not slow.dynamics.size:
         return None
     seen = observable_rows(slow, C)

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from lqg import checks
 from lqg.errors import InputError
-from lqg.matrices import Array, congruent, frozen, is_definite, unit_diagonal
+from lqg.matrices import Array, congruent, frozen
 from lqg.modes import has_silent_output, hidden_mode
 from lqg.systems import state_space
 
@@ -131,7 +131,8 @@ class Cost:
     Q
         The weight on the state, n×n and positive semidefinite.
     R
-        The weight on the input, m×m and positive definite.
+        The weight on the input, m×m and positive semidefinite. An input that it leaves free must
+        cost something through the states that it moves.
     N
         The cross weight, n×m; zero by default. [[Q, N], [Nᵀ, R]] must be positive semidefinite.
     """
@@ -141,14 +142,19 @@ class Cost:
     N: Array
 
     def __init__(self, Q: ArrayLike, R: ArrayLike, N: ArrayLike | None = None) -> None:
+        given = Q, R, N
         Q, R = checks.semidefinite("Q", Q), checks.semidefinite("R", R)
-        if not is_definite(unit_diagonal(R)[0] - 1e-12 * np.eye(len(R))):
-            raise InputError("R: must be positive definite, so that every input has a cost, but is singular")
-        N = frozen(np.zeros((len(Q), len(R)))) if N is None else checks.matrix("N", N)
-        checks.shape("N", N, len(Q), len(R), "to match Q and R")
+        states = len(Q)
+        N = frozen(np.zeros((states, len(R)))) if N is None else checks.matrix("N", N)
+        checks.shape("N", N, states, len(R), "to match Q and R")
         vars(self).update(Q=Q, R=R, N=N)
-        if checks.least_eigenvalue(joint_weight(self)) < 0:
+        if not N.any():
+            return
+        joint = checks.without_rounding(joint_weight(self), checks.rounding(*given))
+        if joint is None:
             raise InputError("N: is too large for Q and R: [[Q, N], [N', R]] must be positive semidefinite")
+        x, u = slice(states), slice(states, None)
+        vars(self).update(Q=frozen(joint[x, x]), R=frozen(joint[u, u]), N=frozen(joint[x, u]))
 
     @classmethod
     def on_outputs(cls, plant: Plant, Q: ArrayLike, R: ArrayLike) -> Self:
@@ -176,6 +182,11 @@ def check_pair(plant: Plant, cost: Cost) -> None:
     checks.shape("Q", cost.Q, states, states, f"to match A, which is {states}×{states}")
     checks.shape("R", cost.R, inputs, inputs, f"to match B, which is {states}×{inputs}")
     if mode := hidden_mode(held_dynamics(plant), joint_weight(cost)):
+        if not hidden_mode(plant.A, cost.Q):
+            raise InputError(
+                "R: leaves some steady input free, and Q puts no cost on the state that it leads to; "
+                "give that input some weight"
+            )
         raise InputError(
             f"Q: puts no cost on the mode at s = {mode}, which does not decay, so the cheapest "
             "controller would not stabilise it; give it some weight"

@@ -139,11 +139,16 @@ def stabilising_solution(equation: Riccati, gain: Array, reliability: Array, ret
     solution = _newton(equation, P, reliability, np.flatnonzero(reached == reliability))
     again = np.flatnonzero(np.isnan(solution[:, 0, 0]) & np.isfinite(P).all(axis=(1, 2)))
     if retries and again.size:
-        basis, inverse = whitening(P[again] + inflate(P[again], 1e-12))
+        basis, inverse = rounding_basis(P[again])
         rounder = equation[again].in_basis(basis, inverse)
         found = stabilising_solution(rounder, inverse @ gain[again], reliability[again], retries - 1)
         solution[again] = symmetric(congruent(basis, found))
     return solution
+
+
+def rounding_basis(P: Array) -> tuple[Array, Array]:
+    """Return a basis in which a covariance, singular or not, is round, and its inverse."""
+    return whitening(P + inflate(P, 1e-12))
 
 
 def _newton(equation: Riccati, P: Array, reliability: Array, active: Indices) -> Array:

@@ -169,8 +169,9 @@ def _period_costs(loop: Loop, controller: Controller, arrived: Mask, rng: np.ran
     The plant is linear, so its path is the response to the noise plus that to the state and input at
     the last actuation. Only the latter has to wait for the controller.
     """
-    plant, grid = loop.plant, _grid(loop.plant, loop.period, loop.lag)
-    (states, inputs), weight = plant.B.shape, joint_weight(loop.cost)
+    plant, units = loop._design.plant, loop._design.units
+    grid = _grid(plant, loop.period, loop.lag)
+    (states, inputs), weight = plant.B.shape, joint_weight(loop._design.cost)
     to_output, to_end = plant.C @ grid.responses[grid.sample, :states], grid.responses[-1, :states]
     sensor_root = square_root(plant.measurement_noise)
     size = max(_BLOCK_NUMBERS // grid.responses[..., 0].size, 1)
@@ -189,8 +190,8 @@ def _period_costs(loop: Loop, controller: Controller, arrived: Mask, rng: np.ran
         try:
             for index, (arrives, error, pushed) in enumerate(zip(block, errors, drift[-1], strict=True)):
                 starts[index] = held
-                command = controller.step(to_output @ held + error if arrives else None)
-                held = np.concatenate([to_end @ held + pushed, command])
+                command = controller.step(units.output * (to_output @ held + error) if arrives else None)
+                held = np.concatenate([to_end @ held + pushed, command / units.input])
         except (InputError, NumericalError):  # The shapes were checked, so something overflowed.
             break
         path = starts @ grid.responses.mT

@@ -6,7 +6,8 @@ period and the reliability, and the cost per period is
 
     floor + tr(penalty · E[P]),
 
-where P is the covariance of the error in x(kh) once that sample is in or lost.
+where P is the covariance of the error in x(kh) once that sample is in or lost. Everything here is in
+well-scaled units, and no cost leaves without being confirmed on the closed loop.
 """
 
 import warnings
@@ -14,15 +15,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from lqg.confirmation import ClosedLoop
 from lqg.errors import AccuracyWarning
 from lqg.lyapunov import discounted_sum
 from lqg.matrices import Array, Indices, Mask, congruent, inner, transpose, unit_rows
 from lqg.modes import decays, lost_by_sampling
 from lqg.plant import Cost, Plant
 from lqg.results import Criterion
-from lqg.riccati import Riccati, correct, first_gain, stabilising_solution
+from lqg.riccati import Riccati, correct, first_gain, rounding_basis, stabilising_solution
 from lqg.sampling import Hold, hold
 from lqg.thresholds import thresholds
+from lqg.units import Units, well_scaled
 
 #: Rounding in the sampled cost grows with the square of a mode's growth over one period.
 MAX_GROWTH = 1e5
@@ -32,7 +35,10 @@ MAX_GROWTH = 1e5
 class Designs:
     """A stack of designs. Each array has one entry for each pair of a period and a lag."""
 
+    #: The problem in well-scaled units, and the way back to the user's.
     plant: Plant
+    cost: Cost
+    units: Units
     period: Array
     over_period: Hold
     #: The feedback on [x; previous u].
@@ -40,6 +46,7 @@ class Designs:
     #: The cost per period if x(kh) were known exactly, less `over_period.noise_cost`.
     floor: Array
     penalty: Array
+    closed: ClosedLoop
     #: A predictor gain that stabilises when nothing is lost.
     filter_start: Array
     necessary: Array
@@ -70,20 +77,26 @@ class Designs:
         return stabilising_solution(equation, self.filter_start[index], reliability)
 
     @np.errstate(all="ignore")
-    def bounds(self, reliability: Array, criterion: Criterion) -> tuple[Array, Array]:
-        """Return the lower and the upper bound on the cost."""
+    def bounds(self, reliability: Array, criterion: Criterion) -> tuple[Array, Array, Mask]:
+        """Return the lower and the upper bound on the cost, and where the closed loop disputes either.
+
+        Disputed bounds are given as 0 and infinity.
+        """
         least, most = np.full((2, len(reliability)), np.inf)
+        disputed = np.zeros(len(reliability), dtype=bool)
 
         index = np.flatnonzero(self.lower_is_finite(reliability))
-        over, arrives = self.over_period[index], reliability[index]
-        P = discounted_sum(over.transition, arrives, over.noise)
-        least[index] = (1 - arrives) * inner(self.penalty[index], P)
+        over, share = self.over_period[index], reliability[index, None, None]
+        P = discounted_sum(over.transition, reliability[index], over.noise)
+        least[index] = inner(self.penalty[index], (1 - share) * P)
+        agreed = self.closed.confirms(index, self.floor[index] + least[index], share * P, (1 - share) * P)
+        disputed[index] = ~agreed & ~np.isnan(least[index])
 
         index = np.flatnonzero(self.upper_is_finite(reliability))
-        arrives, penalty = reliability[index], self.penalty[index]
-        P = self.prior(index, arrives, self.plant.measurement_noise)
-        _, corrected = correct(P, self.plant.C, self.plant.measurement_noise)
-        most[index] = (1 - arrives) * inner(penalty, P) + arrives * inner(penalty, corrected)
+        P = self.prior(index, reliability[index], self.plant.measurement_noise)
+        most[index] = inner(self.penalty[index], self._filtered(P, reliability[index])[1])
+        agreed = self._confirms_filter(index, reliability[index], P, self.floor[index] + most[index])
+        disputed[index] |= ~agreed & ~np.isnan(most[index])
 
         failed = np.flatnonzero(np.isnan(least) | np.isnan(most))
         if failed.size:
@@ -97,7 +110,28 @@ class Designs:
         least = np.where(np.isnan(least), 0.0, least)
         most = np.where(np.isnan(most), np.inf, np.maximum(most, least))
         lower, upper = (np.where(self.solved, self.rate(part, criterion), np.inf) for part in (least, most))
-        return lower, upper
+        return np.where(disputed, 0.0, lower), np.where(disputed, np.inf, upper), disputed
+
+    def _filtered(self, P: Array, reliability: Array) -> tuple[Array, Array]:
+        """Return the mean covariances of the correction to a prior, and of the error that it leaves."""
+        C, noise, share = self.plant.C, self.plant.measurement_noise, reliability[:, None, None]
+        gain, corrected = correct(P, C, noise)
+        return share * congruent(gain, congruent(C, P) + noise), (1 - share) * P + share * corrected
+
+    def _confirms_filter(self, index: Indices, reliability: Array, P: Array, cost: Array) -> Mask:
+        """Check a cost on the covariance that the gain for P really settles at."""
+        over = self.over_period[index]
+        equation = Riccati.of_filter(over.transition, self.plant.C, over.noise, self.plant.measurement_noise)
+        settled = equation.covariance(equation.gain(P), reliability)
+        agreed = self.closed.confirms(index, cost, *self._filtered(settled, reliability))
+        again = np.flatnonzero(~agreed & np.isfinite(cost))
+        if again.size:  # A covariance that is long and thin keeps its digits only where it is round.
+            basis, inverse = rounding_basis(P[again])
+            rounder, arrives = equation[again].in_basis(basis, inverse), reliability[again]
+            settled = rounder.covariance(inverse @ equation[again].gain(P[again]), arrives)
+            parts = self._filtered(congruent(basis, settled), arrives)
+            agreed[again] = self.closed.confirms(index[again], cost[again], *parts)
+        return agreed
 
     @np.errstate(all="ignore")
     def sharp_lower(self, reliability: Array, criterion: Criterion) -> Array:
@@ -116,6 +150,7 @@ class Designs:
 def design(plant: Plant, cost: Cost, period: Array, lag: Array) -> Designs:
     """Design the controller for each period and lag, working out each distinct duration once."""
     periods, which = np.unique(period, return_inverse=True)
+    plant, cost, units = well_scaled(plant, cost, float(periods[len(periods) // 2]))
     lags, which_lag = np.unique(lag, return_inverse=True)
     holds = hold(plant, cost, np.concatenate([periods, lags]))
     over, over_lag = holds[np.arange(len(periods))], holds[len(periods) + which_lag]
@@ -132,11 +167,14 @@ def design(plant: Plant, cost: Cost, period: Array, lag: Array) -> Designs:
     solved = np.isfinite(feedback).all(axis=(1, 2)) & np.isfinite(critical)
     return Designs(
         plant=plant,
+        cost=cost,
+        units=units,
         period=period,
         over_period=over[which],
         gain=feedback[which] @ over_lag.response,
         floor=inner(cost_to_go, over.noise)[which] + inner(penalty[which], over_lag.noise),
         penalty=congruent(transpose(over_lag.transition), penalty[which]),
+        closed=ClosedLoop.of(over, feedback, which, over_lag),
         filter_start=first_gain(filters)[which],
         necessary=necessary[which],
         critical=np.where(solved, critical, 1.0)[which],

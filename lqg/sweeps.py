@@ -45,11 +45,12 @@ def sweep(
     -------
     Sweep
         A period that `sample` would refuse has infinite bounds and a critical reliability of 1.
+        A cost that `Loop.cost_bounds` would not confirm has the bounds 0 and infinity.
 
     Warns
     -----
     AccuracyWarning
-        If that happens for want of precision, and not because sampling hides a mode.
+        If either happens for want of precision, and not because sampling hides a mode.
     """
     check_pair(plant, cost)
     checks.choice("criterion", criterion, CRITERIA)
@@ -65,10 +66,11 @@ def sweep(
     for start in range(0, len(period), size):
         batch = by_period[start : start + size]
         designs = design(plant, cost, period[batch], lag[batch])
-        table[:, batch] = *designs.bounds(reliability[batch], criterion), designs.critical, designs.necessary
+        lower, upper, disputed = designs.bounds(reliability[batch], criterion)
         if sharpen:
-            table[0, batch] = np.fmax(table[0, batch], designs.sharp_lower(reliability[batch], criterion))
-        failed[batch] = ~designs.solved & ~designs.pathological
+            lower = np.fmax(lower, np.where(disputed, 0, designs.sharp_lower(reliability[batch], criterion)))
+        table[:, batch] = lower, upper, designs.critical, designs.necessary
+        failed[batch] = disputed | (~designs.solved & ~designs.pathological)
     if failed.any():
         warnings.warn(
             f"no controller could be computed accurately for {failed.sum()} design(s), the first at period "

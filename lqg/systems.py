@@ -58,6 +58,7 @@ def _realise(numerators: Any, denominators: Any) -> tuple[Array, Array, Array]:
             continue
         if len(top) >= len(bottom):
             raise InputError(_FEEDTHROUGH)
+        top, bottom = _in_lowest_terms(top, bottom)
         size = len(bottom) - 1
         blocks.append(linalg.companion(bottom))
         columns.append(np.outer(np.eye(size)[0], np.eye(inputs)[source]))
@@ -67,9 +68,53 @@ def _realise(numerators: Any, denominators: Any) -> tuple[Array, Array, Array]:
     A, B, C = linalg.block_diag(*blocks), np.vstack(columns), np.hstack(rows)
     if len(blocks) > 1:
         # A pole that several entries share is one mode, and its copies would be hidden ones.
-        A, B, C = _observable_part(A, B, C)
-        A, C, B = (part.T for part in _observable_part(A.T, C.T, B.T))
+        a, b, c = _observable_part(A, B, C)
+        a, c, b = (part.T for part in _observable_part(a.T, c.T, b.T))
+        if len(a) < len(A) and _same_response((A, B, C), (a, b, c)):
+            return a, b, c
     return A, B, C
+
+
+def _in_lowest_terms(top: Array, bottom: Array) -> tuple[Array, Array]:
+    """Cancel the roots that two polynomials share, up to the rounding of their coefficients."""
+    while len(top) > 1:
+        # A repeated root is found only roughly, so each polynomial gets to propose its own.
+        roots = np.concatenate([_roots(top), _roots(bottom)])
+        misses = [
+            np.abs(np.polyval(part, roots)) / np.polyval(np.abs(part), np.abs(roots)).clip(min=1e-300)
+            for part in (top, bottom)
+        ]
+        miss = np.maximum(*misses)
+        if not miss.min() < 1e-13:
+            break
+        top, bottom = (_without_root(part, roots[miss.argmin()]) for part in (top, bottom))
+    return top.real, bottom.real
+
+
+@np.errstate(all="ignore")
+def _roots(polynomial: Array) -> Array:
+    """Return the roots, and each after a Newton step: a slow one beside fast ones comes out short of digits."""
+    roots = np.roots(polynomial)
+    polished = roots - np.polyval(polynomial, roots) / np.polyval(np.polyder(polynomial), roots)
+    return np.concatenate([roots, polished[np.isfinite(polished)]])
+
+
+def _without_root(polynomial: Array, root: complex) -> Array:
+    """Divide by s − root, from both ends towards the largest term, so that no coefficient loses digits."""
+    if root == 0:
+        return polynomial[:-1]
+    terms = polynomial * root ** np.arange(len(polynomial))[::-1]
+    largest = np.abs(terms).argmax()
+    sums = np.concatenate([np.cumsum(terms[:largest]), -np.cumsum(terms[:largest:-1])[::-1]])
+    return sums / root ** np.arange(1, len(polynomial))[::-1]
+
+
+def _same_response(*systems: tuple[Array, Array, Array]) -> bool:
+    """Compare two systems near the speed of each pole: a test of rank can mistake a slow mode for none."""
+    speeds = np.abs(np.linalg.eigvals(systems[0][0]))
+    points = np.exp(1.2345j) * (speeds[speeds > 0] if speeds.any() else np.ones(1))[:, None, None]
+    whole, reduced = (C @ np.linalg.solve(points * np.eye(len(A)) - A, B[None]) for A, B, C in systems)
+    return bool((np.abs(whole - reduced) <= 1e-6 * np.abs(whole).max(axis=(1, 2), keepdims=True)).all())
 
 
 def _observable_part(A: Array, B: Array, C: Array) -> tuple[Array, Array, Array]:

@@ -13,7 +13,8 @@ def long_run_cost(loop, reliability, periods, runs):
 
     The filter starts near its stationary state, so that the ends act on both costs alike.
     """
-    start = loop._prior(reliability, loop.plant.measurement_noise)
+    units = loop._design.units.state
+    start = np.outer(units, units) * loop._prior(reliability, loop._design.plant.measurement_noise)
     horizon = loop.finite_horizon(reliability, duration=periods * loop.period, initial_covariance=start)
     result = horizon.monte_carlo(runs, rng=0, confidence=0.9999)
     shift = loop.cost_bounds(reliability).upper - horizon.upper
@@ -59,11 +60,11 @@ def test_against_every_history_of_sixteen_samples(unstable):
     loop = lqg.sample(*unstable, period=0.25, lag=0.25)
     design, reliability = loop._design, 0.9
     Phi, noise = design.over_period.transition[0], design.over_period.noise[0]
-    ends = []
+    C, sensor, ends = design.plant.C, design.plant.measurement_noise, []
     for start in (1.0, reliability):
-        P, weights = loop._prior(start, loop.plant.measurement_noise)[None], np.ones(1)
+        P, weights = loop._prior(start, sensor)[None], np.ones(1)
         for _ in range(16):
-            posterior = np.concatenate([P, P - P[:, :, :1] * P[:, :1] / (P[:, :1, :1] + 1e-4)])
+            posterior = np.concatenate([P, P - P @ C.T @ C @ P / (C @ P @ C.T + sensor)])
             P, weights = (
                 Phi @ posterior @ Phi.T + noise,
                 np.outer([1 - reliability, reliability], weights).ravel(),

@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, signal
 
 import lqg
+from lqg.sampling import hold
 
 CART = (
     np.array([[0, 1, 0, 0], [0, -0.18, 2.67, 0], [0, 0, 0, 1], [0, -0.45, 31.2, 0]]),
@@ -85,7 +86,7 @@ def test_a_growing_mode_without_process_noise():
             measurement_noise=np.diag([0.01, 0.1]),
         )
         loop = lqg.sample(plant, lqg.Cost(np.eye(4), np.eye(4)), period=0.2, lag=0.1)
-        over = loop._design.over_period[0]
+        over = hold(plant, loop.cost, np.array([0.2]))[0]
         expected = linalg.solve_discrete_are(
             over.transition.T, plant.C.T, over.noise, plant.measurement_noise
         )

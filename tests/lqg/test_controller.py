@@ -1,8 +1,11 @@
 import json
+from contextlib import suppress
 from fractions import Fraction
 
 import numpy as np
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import lqg
 
@@ -54,7 +57,7 @@ def test_an_endless_outage_is_an_error_and_reset_mends_it(loop):
     assert np.array_equal(run(controller), run(loop.controller()))
 
 
-@pytest.mark.parametrize("measurement", [np.nan, [1, 2], "1", 1j])
+@pytest.mark.parametrize("measurement", [np.inf, [np.nan, 2], [1, 2], "1", 1j])
 def test_a_bad_measurement_changes_nothing(loop, measurement):
     controller = loop.controller()
     with pytest.raises(lqg.InputError, match=r"^measurement: "):
@@ -105,3 +108,39 @@ def test_other_files_are_refused(tmp_path, content):
         path.write_bytes(content)
     with pytest.raises(lqg.InputError, match=r"other\.json: "):
         lqg.Controller.load(path)
+
+
+@pytest.mark.parametrize(
+    "missing", [np.nan, [0.5, np.nan], np.ma.masked, np.ma.masked_equal([9, 1], 9), [np.ma.masked, 1.0]]
+)
+def test_a_masked_or_nan_measurement_is_a_lost_one(random_problem, missing):
+    loop = lqg.sample(*random_problem(6, states=3, outputs=2), period=0.2, lag=0.1)
+    commands = (run(loop.controller(), [[1, 2], lost, [2, 1]]) for lost in (missing, None))
+    assert np.array_equal(*commands)
+
+
+@given(seed=st.integers(0, 10**6), kind=st.sampled_from(["time-varying", "constant"]))
+def test_what_is_saved_reads_back(random_problem, tmp_path, seed, kind):
+    plant, cost = random_problem(seed)
+    controller = lqg.sample(plant, cost, period=0.2, lag=0.05 * (seed % 5)).controller(1, filter=kind)
+    controller.save(tmp_path / "controller.json")
+    loaded = lqg.Controller.load(tmp_path / "controller.json")
+    measurements = [None, *np.random.default_rng(seed).normal(size=(3, len(plant.C)))]
+    assert loaded.to_dict() == controller.to_dict()
+    assert np.array_equal(run(loaded, measurements), run(controller, measurements))
+
+
+ANY_JSON = st.recursive(st.none() | st.booleans() | st.integers() | st.floats() | st.text(), st.lists)
+SQUARES = st.lists(st.lists(st.floats(-1e100, 1e100), min_size=2, max_size=2), min_size=2, max_size=2)
+
+
+@given(data=st.data(), kind=st.sampled_from(["time-varying", "constant"]))
+def test_any_bytes_give_a_controller_or_an_input_error(loop, tmp_path, data, kind):
+    saved = loop.controller(0.9, filter=kind).to_dict()
+    changes = data.draw(st.dictionaries(st.sampled_from(list(saved)), ANY_JSON | SQUARES, max_size=2))
+    content = json.dumps(saved | changes).encode()
+    cut = data.draw(st.integers(0, len(content)))
+    spliced = st.binary(max_size=4).map(lambda part: content[:cut] + part + content[cut + 1 :])
+    (tmp_path / "any.json").write_bytes(data.draw(st.just(content) | spliced | st.binary()))
+    with suppress(lqg.InputError):
+        json.dumps(lqg.Controller.load(tmp_path / "any.json").to_dict(), allow_nan=False)

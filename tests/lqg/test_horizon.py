@@ -114,3 +114,15 @@ print(horizon.monte_carlo(2).mean / horizon.upper, sum(lqg.kernels.advance.stats
     ratio, cache_hits = subprocess.check_output([sys.executable, "-c", script]).split()
     assert float(ratio) == pytest.approx(1)
     assert int(cache_hits) == 0
+
+
+@pytest.mark.parametrize(("turn", "share"), [(np.pi / 2, 1 / 2), (1.5708, 1 / 2), (np.pi / 3, 2 / 3), (1, 1)])
+def test_trust_when_only_a_share_of_the_samples_shows_a_state(turn, share):
+    rate = np.log(1.2)
+    plant = lqg.Plant(
+        [[rate, turn], [-turn, rate]], [[0], [1]], [[1, 0]], process_noise=np.eye(2), measurement_noise=0.01
+    )
+    loop, edge = lqg.sample(plant, lqg.Cost(np.eye(2), 1), period=1, lag=0), 1 - 1.2 ** (-4 / share)
+    assert loop.finite_horizon(edge + 0.01, duration=5).monte_carlo(10, rng=0).trusted
+    with pytest.warns(lqg.AccuracyWarning):
+        assert not loop.finite_horizon(edge - 0.01, duration=5).monte_carlo(10, rng=0).trusted

@@ -142,7 +142,8 @@ def test_fifty_states_solve_the_modified_riccati_equation(random_problem, margin
     loop = lqg.sample(plant, cost, period=0.2, lag=0.1)
     reliability = loop.critical_reliability + margin
     design = loop.controller().to_dict()
-    Phi, C, P = np.array(design["transition"]), plant.C, loop._prior(reliability, plant.measurement_noise)
+    Phi, C, units = np.array(design["transition"]), plant.C, loop._design.units.state
+    P = np.outer(units, units) * loop._prior(reliability, loop._design.plant.measurement_noise)
     posterior = P - reliability * P @ C.T @ np.linalg.solve(C @ P @ C.T + plant.measurement_noise, C @ P)
     assert np.abs(Phi @ posterior @ Phi.T + design["process_noise"] - P).max() < 1e-11 * np.abs(P).max()
     assert np.linalg.eigvalsh(P)[0] > 0

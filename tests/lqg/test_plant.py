@@ -78,7 +78,7 @@ def test_a_slow_stable_mode_may_be_hidden_beside_a_fast_one():
     ("weights", "message"),
     [
         ((np.diag([1, -1]), 1), "Q: must be positive semidefinite"),
-        ((np.eye(2), 0), "R: must be positive definite"),
+        ((np.eye(2), -1), "R: must be positive semidefinite"),
         ((np.eye(2), 1, [[1, 0]]), "N: is 1×2, but must be 2×1"),
         ((np.eye(2), 1, [[1], [1]]), "N: is too large"),
         ((1, 1), "Q: is 1×1, but must be 2×2"),
@@ -146,3 +146,27 @@ def test_a_lag_over_the_period_by_rounding_is_the_period(unstable):
 def test_bad_arguments_are_named(loop, call, name):
     with refused(f"{name}: "):
         call(loop)
+
+
+def test_an_input_may_be_free_if_it_moves_a_weighted_state():
+    plant = lqg.Plant(**GOOD | {"A": [[0, 1], [-1, 2]], "measurement_noise": 0.01})
+    loop = lqg.sample(plant, lqg.Cost(np.eye(2), 0), period=0.1, lag=0.05)
+    assert loop.cost_bounds(1).upper == pytest.approx(10.533695352913, rel=1e-10)  # from 60 digits
+    twins = lqg.Plant(**GOOD | {"B": [[0, 0], [1, 1]]})
+    with refused("R: leaves some steady input free"):
+        lqg.sample(twins, lqg.Cost(np.eye(2), np.zeros((2, 2))), period=0.1, lag=0)
+
+
+def test_weights_formed_in_single_precision():
+    for row in np.random.default_rng(1).normal(size=(50, 1, 4)).astype(np.float32):
+        joint = row.T @ row
+        cost = lqg.Cost(joint[:3, :3], joint[3:, 3:], joint[:3, 3:])
+        assert cost.Q == pytest.approx(joint[:3, :3], rel=1e-5)
+        assert np.linalg.eigvalsh(cost.Q)[0] > -1e-14 * cost.Q.max()
+    with refused("Q: must be positive semidefinite"):
+        lqg.Cost(np.float32([[1, 1.001], [1.001, 1]]), 1)
+
+
+def test_a_masked_entry_is_not_read():
+    with refused("A: must be finite"):
+        lqg.Plant(**GOOD | {"A": np.ma.masked_equal(GOOD["A"], 1)})
