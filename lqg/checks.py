@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def numbers(name: str, value: object) -> Array:
     return array
 
 
-def reals(name: str, value: object) -> Array:
+def reals(name: str, value: Any) -> Array:
     """Return an array of real numbers, with NaN for any that is masked."""
     parts = value if isinstance(value, list | tuple) else [value]
     masked = any(isinstance(part, np.ma.MaskedArray) for part in parts)
@@ -126,9 +127,9 @@ def shape(name: str, array: Array, rows: int, columns: int, reason: str) -> None
         )
 
 
-def rounding(*values: object) -> float:
+def rounding(*values: Any) -> float:
     """Return the relative error to allow in matrices, which is more if one was formed in low precision."""
-    arrays = [array for array in map(np.atleast_1d, values) if array.dtype.kind == "f"]  # type: ignore[call-overload]
+    arrays = [array for array in map(np.atleast_1d, values) if array.dtype.kind == "f"]
     return max([_ROUNDING, *(min(8 * len(a) * float(np.finfo(a.dtype).eps), 0.01) for a in arrays)])
 
 

@@ -136,8 +136,8 @@ def plan(
     )
     lower, upper = (floor + part for part in _error_bounds(filtering))
     finite_variance = variance_is_finite(loop, reliability)
-    gains = frozen(units.feedback(gains))
-    return FiniteHorizon(gains, steps * loop.period, lower, upper, filtering, floor, finite_variance)
+    given = frozen(units.feedback(gains))
+    return FiniteHorizon(given, steps * loop.period, lower, upper, filtering, floor, finite_variance)
 
 
 def _count_steps(duration: float, period: float, numbers_per_step: int) -> int:

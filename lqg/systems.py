@@ -93,7 +93,7 @@ def _in_lowest_terms(top: Array, bottom: Array) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def _roots(polynomial: Array) -> Array:
-    """Return the roots, and each after a Newton step: a slow one beside fast ones comes out short of digits."""
+    """Return the roots, and each after a Newton step: a slow one beside fast ones lacks digits."""
     roots = np.roots(polynomial)
     polished = roots - np.polyval(polynomial, roots) / np.polyval(np.polyder(polynomial), roots)
     return np.concatenate([roots, polished[np.isfinite(polished)]])

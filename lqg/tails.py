@@ -74,7 +74,7 @@ def _most_blind(views: Array) -> int:
             for chosen in blind
             # The views form a cycle, so any set of them can be turned to start with the first.
             for view in (range(chosen[-1] + 1, len(views)) if chosen else [0])
-            if np.linalg.matrix_rank(np.vstack(views[[*chosen, view]]), tol=1e-6) < views.shape[-1]
+            if np.linalg.matrix_rank(np.vstack([*views[[*chosen, view]]]), tol=1e-6) < views.shape[-1]
         ]
         if not blind:
             return count

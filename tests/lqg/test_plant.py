@@ -161,7 +161,7 @@ def test_weights_formed_in_single_precision():
     for row in np.random.default_rng(1).normal(size=(50, 1, 4)).astype(np.float32):
         joint = row.T @ row
         cost = lqg.Cost(joint[:3, :3], joint[3:, 3:], joint[:3, 3:])
-        assert cost.Q == pytest.approx(joint[:3, :3], rel=1e-5)
+        assert pytest.approx(joint[:3, :3], rel=1e-5) == cost.Q
         assert np.linalg.eigvalsh(cost.Q)[0] > -1e-14 * cost.Q.max()
     with refused("Q: must be positive semidefinite"):
         lqg.Cost(np.float32([[1, 1.001], [1.001, 1]]), 1)

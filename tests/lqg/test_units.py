@@ -13,7 +13,7 @@ from lqg import riccati, stationary
 
 
 def rewritten(plant, cost, x, u, y, speed=1.0):
-    """Return the problem in the variables x · state, u · input and y · output, running `speed` times faster."""
+    """Return the problem in the variables x · state, u · input and y · output, `speed` times faster."""
     X, U = np.linalg.inv(x), np.linalg.inv(u)
     return lqg.Plant(
         speed * x @ plant.A @ X,
