@@ -1,4 +1,4 @@
-"""A second route to the stationary cost: what the closed loop pays under the computed gains.
+"""A second route to each cost: what the closed loop pays under the computed gains.
 
 The state is its estimate plus an error that is uncorrelated with it. The estimate moves with the regulated
 dynamics, driven by the filter's corrections. Adding up the sampled cost of both parts uses neither the cost
@@ -44,6 +44,17 @@ class ClosedLoop:
         """Tell which loops pay this cost per period, given the mean covariances of correction and error."""
         paid = inner(self.on_correction[index], correction) + inner(self.on_error[index], error)
         return np.abs(paid + self.on_lag[index] - cost) <= AGREEMENT * (cost + self.shared[index])
+
+
+def paid_over(holds: list[Hold], feedbacks: Array, covariance: Array, terminal: Array) -> float:
+    """Return the cost of feeding back the exact state over some holds, by carrying its covariance forward."""
+    paid, identity = 0.0, np.eye(len(covariance))
+    for over, feedback in zip(holds, feedbacks, strict=True):
+        held = np.concatenate([identity, -feedback])
+        closed = over.response @ held
+        paid += float(np.vdot(over.weight @ held, held @ covariance) + over.noise_cost)
+        covariance = closed @ covariance @ closed.T + over.noise
+    return paid + float(inner(terminal, covariance))
 
 
 def _total(power: Array, weight: Array) -> Array:

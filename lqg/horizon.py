@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from lqg import checks
+from lqg.confirmation import AGREEMENT, paid_over
 from lqg.errors import AccuracyWarning, InputError, NumericalError
 from lqg.matrices import Array, congruent, frozen, inner, symmetric, unit_diagonal
 from lqg.montecarlo import Filtering, error_costs
@@ -105,17 +106,24 @@ def plan(
     whole, first, last = split_period(plant, loop._design.cost, loop.period, loop.lag)
 
     # The horizon is a lag with no input, whole periods, and what the lag leaves of the last one.
-    gains, penalties = np.empty((steps, *loop.gain.shape)), np.empty((steps, states, states))
-    cost_to_go, floor = terminal, 0.0
+    penalties = np.empty((steps, states, states))
+    feedbacks, cost_to_go, floor = np.empty((steps, *plant.B.T.shape)), terminal, 0.0
     for step in reversed(range(steps)):
         over = last if step == steps - 1 else whole
         floor += float(inner(cost_to_go, over.noise) + over.noise_cost)
-        feedback, penalty, cost_to_go = _step_back(over, cost_to_go)
-        gains[step], penalties[step] = feedback @ first.response, penalty
+        feedbacks[step], penalties[step], cost_to_go = _step_back(over, cost_to_go)
+    start = congruent(first.transition, initial) + first.noise
+    informed = floor + float(inner(cost_to_go, start))
     floor += float(inner(first.noise, cost_to_go + penalties.sum(axis=0)) + first.noise_cost)
     floor += float(inner(first.weight[:states, :states] + congruent(first.transition.T, cost_to_go), initial))
     if not math.isfinite(floor):
         raise NumericalError("the control Riccati recursion overflowed")
+    paid = paid_over([whole] * (steps - 1) + [last], feedbacks, start, terminal)
+    if not abs(paid - informed) <= AGREEMENT * floor:
+        raise NumericalError(
+            "the cost over this horizon cannot be confirmed: the Riccati recursion and the closed loop "
+            "disagree, as the problem is too ill-conditioned"
+        )
 
     if criterion == "per-sample":
         floor -= steps * float(whole.noise_cost)
@@ -136,7 +144,7 @@ def plan(
     )
     lower, upper = (floor + part for part in _error_bounds(filtering))
     finite_variance = variance_is_finite(loop, reliability)
-    given = frozen(units.feedback(gains))
+    given = frozen(units.feedback(feedbacks @ first.response))
     return FiniteHorizon(given, steps * loop.period, lower, upper, filtering, floor, finite_variance)
 
 

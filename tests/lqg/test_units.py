@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import lqg
-from lqg import riccati, stationary
+from lqg import horizon, riccati, stationary
 
 
 def rewritten(plant, cost, x, u, y, speed=1.0):
@@ -30,8 +30,8 @@ def test_a_change_of_coordinates_or_units_leaves_the_cost_alone(random_problem, 
         return np.diag(10 ** np.array(data.draw(st.lists(st.floats(-6, 6), min_size=size, max_size=size))))
 
     def figures(loop, reliability):
-        horizon = loop.finite_horizon(reliability, duration=10 * loop.period)
-        return *astuple(loop.cost_bounds(reliability)), horizon.lower, horizon.upper
+        finite = loop.finite_horizon(reliability, duration=10 * loop.period)
+        return *astuple(loop.cost_bounds(reliability)), finite.lower, finite.upper
 
     plant, cost = random_problem(seed)
     x, u, y, speed = (units(size) for size in (*plant.B.shape, len(plant.C), 1))
@@ -116,3 +116,13 @@ def test_a_wrong_riccati_solution_gives_no_cost(unstable, monkeypatch, equation)
     with pytest.warns(lqg.AccuracyWarning):
         table = lqg.sweep(*unstable, period=0.25, lag=0.1, reliability=0.9, sharpen=True)
     assert (table.lower[0], table.upper[0]) == (0, np.inf)
+
+
+def test_a_wrong_feedback_gives_no_cost_over_a_horizon(loop, monkeypatch):
+    def spoiled(*given, right=horizon._step_back):
+        feedback, *rest = right(*given)
+        return 1.01 * feedback, *rest
+
+    monkeypatch.setattr(horizon, "_step_back", spoiled)
+    with pytest.raises(lqg.NumericalError, match="cannot be confirmed"):
+        loop.finite_horizon(0.9, duration=5)
