@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 import lqg
-from lqg.montecarlo import Filtering
+from lqg.finite.montecarlo import Filtering
 
 RELIABILITY = 0.82
 TARGET_RATIO = 15

@@ -17,7 +17,8 @@ from unittest import mock
 
 from headline import mesh_problem
 
-from cmdp_lp.mdp import highs, kernels
+from cmdp_lp.mdp import highs
+from cmdp_lp.mdp.core import kernels
 
 PARTS = {
     "backward passes": (kernels, "backward"),

@@ -4,15 +4,15 @@ Describe the problem with `Plant` and `Cost`, then `sample` it at a period and a
 has the optimal gain, the cost at any reliability, and a `Controller` to run.
 """
 
-from lqg.checks import MAX_ORDER
 from lqg.controller import Controller
 from lqg.errors import AccuracyWarning, InputError, NumericalError
-from lqg.horizon import FiniteHorizon
+from lqg.finite.horizon import FiniteHorizon
 from lqg.loop import Loop, sample
-from lqg.plant import Cost, Plant
+from lqg.model.checks import MAX_ORDER
+from lqg.model.plant import Cost, Plant
 from lqg.results import Bounds, Bracket, Criterion, Estimate, Sweep
 from lqg.simulation import simulate
-from lqg.sweeps import sweep
+from lqg.steady.sweeps import sweep
 
 __all__ = [
     "MAX_ORDER",

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import blas, lapack
 
-from lqg import checks
 from lqg.errors import InputError, NumericalError
-from lqg.matrices import Array, square_root
+from lqg.model import checks
+from lqg.numerics.matrices import Array, square_root
 
 _FORMAT = "lqg controller"
 _VERSION = 1

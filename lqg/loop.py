@@ -7,17 +7,17 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from lqg import checks
 from lqg.controller import Controller
 from lqg.errors import AccuracyWarning, InputError, NumericalError
-from lqg.horizon import FiniteHorizon, plan
-from lqg.matrices import Array, frozen
-from lqg.plant import Cost, Plant, check_pair
+from lqg.finite.horizon import FiniteHorizon, plan
+from lqg.model import checks
+from lqg.model.plant import Cost, Plant, check_pair
+from lqg.model.sampling import split_period
+from lqg.model.units import rescaled
+from lqg.numerics.matrices import Array, frozen
+from lqg.numerics.riccati import correct
 from lqg.results import CRITERIA, Bounds, Bracket, Criterion
-from lqg.riccati import correct
-from lqg.sampling import split_period
-from lqg.stationary import MAX_GROWTH, Designs, design
-from lqg.units import rescaled
+from lqg.steady.stationary import MAX_GROWTH, Designs, design
 
 
 @dataclass(frozen=True, eq=False)
@@ -247,7 +247,7 @@ class Loop:
     def _refine(
         self, bounds: Bounds, reliability: float, rtol: float, criterion: Criterion, budget: int
     ) -> tuple[float, float]:
-        from lqg.bracket import Chain
+        from lqg.steady.bracket import Chain
 
         over, plant = self._design.over_period[0], self._design.plant
         noise = plant.measurement_noise

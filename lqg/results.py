@@ -5,7 +5,7 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from lqg.matrices import Array
+from lqg.numerics.matrices import Array
 
 Criterion = Literal["per-second", "per-sample"]
 CRITERIA = get_args(Criterion)

@@ -1,6 +1,6 @@
 """The continuous plant under a real controller: a check on everything that is predicted.
 
-The dynamics and the cost are worked out afresh here, by other means than in `lqg.sampling`.
+The dynamics and the cost are worked out afresh here, by other means than in `lqg.model.sampling`.
 """
 
 import math
@@ -11,15 +11,15 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
-from lqg import checks
 from lqg.controller import Controller
 from lqg.errors import AccuracyWarning, InputError, NumericalError
+from lqg.finite.tails import variance_is_finite
 from lqg.loop import Loop
-from lqg.matrices import Array, Mask, square_root
-from lqg.plant import Plant, held_dynamics, joint_weight
+from lqg.model import checks
+from lqg.model.plant import Plant, held_dynamics, joint_weight
+from lqg.numerics.matrices import Array, Mask, square_root
+from lqg.numerics.riccati import correct
 from lqg.results import Estimate, Seed, estimate
-from lqg.riccati import correct
-from lqg.tails import variance_is_finite
 
 _BATCHES = 20
 _MIN_PERIODS = 200

@@ -14,11 +14,11 @@ import numpy as np
 
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
-from cmdp_lp.forwarding import routes
-from cmdp_lp.forwarding.constraints import RelayBudget
-from cmdp_lp.forwarding.network import Network, build_network
+from cmdp_lp.forwarding.base import routes
+from cmdp_lp.forwarding.base.network import Network, build_network
+from cmdp_lp.forwarding.base.validation import check_whole
+from cmdp_lp.forwarding.formulation.constraints import RelayBudget
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.forwarding.validation import check_whole
 
 Seed = int | np.random.Generator | None
 CONSTRAINTS = ("none", "budget", "relay")

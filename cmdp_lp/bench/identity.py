@@ -16,7 +16,7 @@ import numpy as np
 
 from cmdp_lp.bench import solvers
 from cmdp_lp.errors import InputError
-from cmdp_lp.formats.inputs import will_read
+from cmdp_lp.formats.base.inputs import will_read
 from cmdp_lp.forwarding.problem import ForwardingProblem
 
 Given = str | Callable[[ForwardingProblem], Any]

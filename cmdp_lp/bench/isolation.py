@@ -18,7 +18,7 @@ from pathlib import Path
 
 from cmdp_lp.bench import machine
 from cmdp_lp.bench.trial import PATIENCE, Job, Outcome
-from cmdp_lp.formats.cleanup import afterwards
+from cmdp_lp.formats.base.cleanup import afterwards
 
 _GLANCE = 0.02  # seconds between looks at the process
 _PROGRAM = """

@@ -11,7 +11,7 @@ import numpy as np
 
 from cmdp_lp.bench.results import Results, Row, plain
 from cmdp_lp.errors import InputError, suggestion
-from cmdp_lp.formats.output import write_bytes
+from cmdp_lp.formats.base.output import write_bytes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import Any, ClassVar, Literal
 
 from cmdp_lp.errors import InputError
-from cmdp_lp.formats.output import read_versioned, to_csv, to_json, write_text
-from cmdp_lp.formats.text import FilePath
+from cmdp_lp.formats.base.output import read_versioned, to_csv, to_json, write_text
+from cmdp_lp.formats.base.text import FilePath
 
 FORMAT, VERSION = "cmdp-lp-bench", 1
 Status = Literal[

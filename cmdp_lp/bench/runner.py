@@ -16,11 +16,11 @@ from cmdp_lp.bench.results import Results, Row, read_results
 from cmdp_lp.bench.trial import Job, Outcome, Settings
 from cmdp_lp.codesign.tasks import Progress
 from cmdp_lp.errors import InputError
-from cmdp_lp.formats.folder import Folder
-from cmdp_lp.formats.inputs import protected
-from cmdp_lp.formats.text import FilePath
+from cmdp_lp.formats.base.folder import Folder
+from cmdp_lp.formats.base.inputs import protected
+from cmdp_lp.formats.base.text import FilePath
+from cmdp_lp.forwarding.base.validation import check_positive, check_whole
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.forwarding.validation import check_positive, check_whole
 
 # What these rows say may have been mended since, by something that no digest sees.
 _TRIED_AGAIN = ("crashed", "failed", "not installed")

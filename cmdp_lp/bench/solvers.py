@@ -17,13 +17,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmdp_lp.errors import InputError, SolverError, suggestion
-from cmdp_lp.forwarding import translate
+from cmdp_lp.forwarding.formulation import translate
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp import dp
-from cmdp_lp.mdp.kernels import Floats, Ints
+from cmdp_lp.mdp.core.kernels import Floats, Ints
+from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.lagrangian import dp
 from cmdp_lp.mdp.methods import TOLERANCE
-from cmdp_lp.mdp.model import Flow
-from cmdp_lp.mdp.solution import Stop
+from cmdp_lp.mdp.proof.certify import Stop
 
 
 class Answer(NamedTuple):
@@ -54,7 +54,7 @@ def _method(method: str, problem: ForwardingProblem) -> Solve:
 
 
 def _warm_lp(problem: ForwardingProblem) -> Solve:
-    from cmdp_lp.mdp import warm
+    from cmdp_lp.mdp.lp import warm
 
     _require_dp(problem)
     # Not through `problem.solve`, which would mend an overdraft before the judge saw it.
@@ -71,7 +71,7 @@ def _require_dp(problem: ForwardingProblem) -> None:
 
 
 def _cvxpy(name: str, options: dict[str, Any], problem: ForwardingProblem) -> Solve:
-    from cmdp_lp.mdp import lp
+    from cmdp_lp.mdp.lp import program as lp
 
     if name not in _installed():
         raise NotInstalledError(f"CVXPY does not find {name}")
@@ -107,7 +107,7 @@ def _textbook(problem: ForwardingProblem) -> Solve:
 
 
 def _storm(problem: ForwardingProblem) -> Solve:
-    from cmdp_lp.formats.prism import to_prism
+    from cmdp_lp.formats.export.prism import to_prism
 
     try:
         import stormpy

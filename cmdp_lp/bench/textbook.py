@@ -9,8 +9,8 @@ import numpy as np
 from scipy import sparse
 
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.costs import Cost
-from cmdp_lp.mdp.model import MDP
+from cmdp_lp.mdp.core.costs import Cost
+from cmdp_lp.mdp.core.process import MDP
 
 
 def textbook_lp(problem: ForwardingProblem) -> tuple[Any, Any]:

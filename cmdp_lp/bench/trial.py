@@ -16,8 +16,8 @@ from cmdp_lp.bench import machine, solvers
 from cmdp_lp.bench.judge import Accuracy, Optimum, judge
 from cmdp_lp.bench.results import Status
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError
-from cmdp_lp.forwarding.constraints import RelayBudget
-from cmdp_lp.forwarding.network import Network
+from cmdp_lp.forwarding.base.network import Network
+from cmdp_lp.forwarding.formulation.constraints import RelayBudget
 from cmdp_lp.forwarding.problem import ForwardingProblem
 
 #: Seconds for the stages that are not the solver's own work. Compiling the kernels is the longest.

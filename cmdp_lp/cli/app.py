@@ -29,7 +29,7 @@ from cmdp_lp.cli import (
 )
 from cmdp_lp.cli.numbers import Command
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError
-from cmdp_lp.formats.inputs import protected
+from cmdp_lp.formats.base.inputs import protected
 
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 

@@ -34,8 +34,8 @@ def control(
 ) -> None:
     """Design the controller for one period, lag and reliability. The study needs no network."""
     import lqg
-    from cmdp_lp.formats.durations import parse_duration
-    from cmdp_lp.formats.study import read_criterion, read_plant
+    from cmdp_lp.formats.base.durations import parse_duration
+    from cmdp_lp.formats.studies.study import read_criterion, read_plant
 
     chosen: Any = criterion or read_criterion(path)
     times = parse_duration(period, "--period"), parse_duration(lag or period, "--lag")

@@ -9,7 +9,7 @@ import cmdp_lp
 from cmdp_lp.cli import terminal
 from cmdp_lp.cli.options import load_problem, using
 from cmdp_lp.errors import InputError
-from cmdp_lp.formats.inputs import will_write
+from cmdp_lp.formats.base.inputs import will_write
 
 
 @using(problem=load_problem)

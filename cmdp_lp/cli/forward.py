@@ -11,7 +11,7 @@ from typer import Option
 import cmdp_lp
 from cmdp_lp.cli import terminal
 from cmdp_lp.cli.options import AsJson, Check, Method, Solver, load_problem, using
-from cmdp_lp.formats.inputs import will_write
+from cmdp_lp.formats.base.inputs import will_write
 
 _FIGURES = "reliability", "miss_probability", "energy", "objective", "gap", "method", "status", "prices"
 
@@ -82,7 +82,7 @@ def largest(amounts: Mapping[Any, float], count: int = 4) -> str:
 
 
 def _explain_silence(problem: "cmdp_lp.ForwardingProblem") -> None:
-    from cmdp_lp.forwarding.routes import fewest_hops
+    from cmdp_lp.forwarding.base.routes import fewest_hops
 
     hops = fewest_hops(problem.network, problem.source, problem.sink)
     cause = (

@@ -17,7 +17,7 @@ def init(
     force: Annotated[bool, Option("--force", help="Replace the file if it exists.")] = False,
 ) -> None:
     """Write a commented study to start from."""
-    from cmdp_lp.formats.output import write_text
+    from cmdp_lp.formats.base.output import write_text
 
     if path.is_dir():
         path /= "study.toml"

@@ -61,7 +61,7 @@ def inspect(
 
 
 def _routes(network: "cmdp_lp.Network", sink: int) -> list[dict[str, Any]]:
-    from cmdp_lp.forwarding.routes import hops_to, least_etx
+    from cmdp_lp.forwarding.base.routes import hops_to, least_etx
 
     hops, (etx, link) = hops_to(network, sink), least_etx(network, sink)
     return [

@@ -47,8 +47,8 @@ def _process(strict: Callable[..., Any], flag: Any, whole: bool, ctx: Any, value
 def _read(text: str, unit: str | None, *, whole: bool) -> float:
     with suppress(ValueError):
         return int(text) if whole else float(text)
-    from cmdp_lp.formats import cells
-    from cmdp_lp.formats.durations import parse_duration
+    from cmdp_lp.formats.base import cells
+    from cmdp_lp.formats.base.durations import parse_duration
 
     if unit == "SECONDS":
         return parse_duration(text, "")
@@ -73,7 +73,7 @@ def _read(text: str, unit: str | None, *, whole: bool) -> float:
 
 
 def _is_duration(text: str) -> bool:
-    from cmdp_lp.formats.durations import parse_duration
+    from cmdp_lp.formats.base.durations import parse_duration
 
     try:
         parse_duration(text, "")

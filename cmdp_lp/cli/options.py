@@ -96,7 +96,7 @@ def problem_options(
     """Return the budget, constraints and objective, as `ForwardingProblem` takes them."""
     listed: list[cmdp_lp.Constraint] = [] if relay_budget is None else [cmdp_lp.RelayBudget(relay_budget)]
     if constraints is not None:
-        from cmdp_lp.formats.study import read_constraints
+        from cmdp_lp.formats.studies.study import read_constraints
 
         listed += read_constraints(constraints)
     objective: cmdp_lp.LeastEnergy | cmdp_lp.LongestLife | None = None

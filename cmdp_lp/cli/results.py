@@ -6,10 +6,10 @@ from pathlib import Path
 from cmdp_lp import report
 from cmdp_lp.codesign.design import Design
 from cmdp_lp.codesign.sweep import Candidate
-from cmdp_lp.formats.design import write_design
-from cmdp_lp.formats.folder import Folder
-from cmdp_lp.formats.output import to_csv, to_json, write_text
-from cmdp_lp.formats.policy import write_policy
+from cmdp_lp.formats.base.folder import Folder
+from cmdp_lp.formats.base.output import to_csv, to_json, write_text
+from cmdp_lp.formats.policies.policy import write_policy
+from cmdp_lp.formats.studies.design import write_design
 
 _POLICIES = ("policy.json", "policy.csv", "policy.h")
 _FILES = ("design.json", "candidates.csv", *_POLICIES, "controller.json", "report.html")

@@ -88,7 +88,7 @@ def spread(items: Sequence[Any], most: int) -> list[Any]:
 
 def print_json(data: object) -> None:
     """Print one strict JSON document."""
-    from cmdp_lp.formats.output import to_json
+    from cmdp_lp.formats.base.output import to_json
 
     sys.stdout.write(to_json(data))
     sys.stdout.flush()

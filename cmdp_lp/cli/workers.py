@@ -12,7 +12,7 @@ from typer import Option
 
 from cmdp_lp.cli import terminal
 from cmdp_lp.errors import InputError, SolverError
-from cmdp_lp.formats.cleanup import afterwards
+from cmdp_lp.formats.base.cleanup import afterwards
 
 Workers = contextlib.AbstractContextManager[Executor | None]
 

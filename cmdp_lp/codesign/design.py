@@ -18,13 +18,13 @@ from cmdp_lp.codesign.study import Study
 from cmdp_lp.codesign.sweep import Candidate, sweep
 from cmdp_lp.codesign.tasks import Progress, Result, Runner
 from cmdp_lp.errors import InputError, SolverError
-from cmdp_lp.forwarding import routes
-from cmdp_lp.forwarding.crosscheck import AGREEMENT, Checks, cross_check
-from cmdp_lp.forwarding.network import ByNode, Link
-from cmdp_lp.forwarding.objectives import LeastEnergy
-from cmdp_lp.forwarding.policy import Policy
+from cmdp_lp.forwarding.analysis.crosscheck import AGREEMENT, Checks, cross_check
+from cmdp_lp.forwarding.base import routes
+from cmdp_lp.forwarding.base.network import ByNode, Link
+from cmdp_lp.forwarding.base.policy import Policy
+from cmdp_lp.forwarding.base.validation import check_type
+from cmdp_lp.forwarding.formulation.objectives import LeastEnergy
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.forwarding.validation import check_type
 
 
 @cache

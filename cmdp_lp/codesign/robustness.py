@@ -10,8 +10,8 @@ import numpy as np
 
 from cmdp_lp.codesign.design import Design, once, winner
 from cmdp_lp.errors import InfeasibleError
-from cmdp_lp.forwarding.network import Link
-from cmdp_lp.forwarding.sensitivity import Deployed
+from cmdp_lp.forwarding.analysis.sensitivity import Deployed
+from cmdp_lp.forwarding.base.network import Link
 
 
 class LinkImportance(NamedTuple):

@@ -10,12 +10,12 @@ from typing import Any
 import lqg
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
-from cmdp_lp.forwarding import routes
-from cmdp_lp.forwarding.constraints import Constraint, Slotframe
-from cmdp_lp.forwarding.formulation import check_constraints
-from cmdp_lp.forwarding.network import Network, Node
+from cmdp_lp.forwarding.base import routes
+from cmdp_lp.forwarding.base.network import Network, Node
+from cmdp_lp.forwarding.base.validation import check_number, check_positive
+from cmdp_lp.forwarding.formulation.constraints import Constraint, Slotframe
+from cmdp_lp.forwarding.formulation.form import check_constraints
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.forwarding.validation import check_number, check_positive
 
 CRITERIA = ("per-second", "per-sample")
 RANKINGS = ("expected", "upper-bound")

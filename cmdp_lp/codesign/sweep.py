@@ -14,7 +14,7 @@ from cmdp_lp import mdp
 from cmdp_lp.codesign.study import Study, count_slots
 from cmdp_lp.codesign.tasks import Runner
 from cmdp_lp.errors import InfeasibleError
-from cmdp_lp.forwarding.frontier import Optima, Optimum
+from cmdp_lp.forwarding.analysis.frontier import Optima, Optimum
 
 _PAIRS_A_TASK = 8
 _NOTHING = Optimum(0.0, 1.0, 0.0, 0.0)

@@ -14,7 +14,7 @@ from cmdp_lp.codesign.ranking import best_of
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.codesign.sweep import Candidate
 from cmdp_lp.codesign.tasks import Progress, Runner
-from cmdp_lp.forwarding.validation import check_number, check_type
+from cmdp_lp.forwarding.base.validation import check_number, check_type
 
 _DEFAULT_RATES = np.geomspace(0.1, 1.0, 16)  # as shares of what the best design spends without a limit
 _RATE_RTOL = 1e-3

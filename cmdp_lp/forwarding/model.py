@@ -14,14 +14,15 @@ import numpy as np
 from scipy import sparse
 
 from cmdp_lp.errors import AccuracyWarning, Conflict, InfeasibleError, InputError, SolverError
-from cmdp_lp.forwarding.formulation import Stated
+from cmdp_lp.forwarding.formulation.form import Stated
 from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.forwarding.solution import Solution
-from cmdp_lp.mdp import lp, methods
+from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.conflicts import irreducible
-from cmdp_lp.mdp.convex import Answer, Occupation
-from cmdp_lp.mdp.costs import Cost
-from cmdp_lp.mdp.kernels import Floats
+from cmdp_lp.mdp.core.costs import Cost
+from cmdp_lp.mdp.core.kernels import Floats
+from cmdp_lp.mdp.lp import program as lp
+from cmdp_lp.mdp.lp.convex import Answer, Occupation
 
 
 class Expressions(Mapping[Hashable, Any]):

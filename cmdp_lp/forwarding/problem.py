@@ -10,16 +10,18 @@ import numpy as np
 
 from cmdp_lp import mdp
 from cmdp_lp.errors import InfeasibleError, InputError
-from cmdp_lp.forwarding import routes, simulation, translate, verification
-from cmdp_lp.forwarding.actions import Actions
-from cmdp_lp.forwarding.constraints import Budget, Constraint
-from cmdp_lp.forwarding.formulation import Formulation
-from cmdp_lp.forwarding.network import Network, Node
-from cmdp_lp.forwarding.objectives import Objective
-from cmdp_lp.forwarding.policy import Policy
+from cmdp_lp.forwarding.base import routes
+from cmdp_lp.forwarding.base.network import Network, Node
+from cmdp_lp.forwarding.base.policy import Policy
+from cmdp_lp.forwarding.checks import simulation, verification
+from cmdp_lp.forwarding.formulation import translate
+from cmdp_lp.forwarding.formulation.actions import Actions
+from cmdp_lp.forwarding.formulation.constraints import Budget, Constraint
+from cmdp_lp.forwarding.formulation.form import Formulation
+from cmdp_lp.forwarding.formulation.objectives import Objective
 from cmdp_lp.forwarding.solution import Solution
+from cmdp_lp.mdp.core.process import Flow, check_horizon
 from cmdp_lp.mdp.methods import TOLERANCE
-from cmdp_lp.mdp.model import Flow, check_horizon
 
 if TYPE_CHECKING:
     from cmdp_lp.forwarding.model import Model

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from cmdp_lp import mdp
-from cmdp_lp.forwarding import translate
-from cmdp_lp.forwarding.network import ByNode, Link
-from cmdp_lp.forwarding.policy import Mixture, Policy
-from cmdp_lp.mdp.kernels import Floats
-from cmdp_lp.mdp.model import Flow
+from cmdp_lp.forwarding.base.network import ByNode, Link
+from cmdp_lp.forwarding.base.policy import Mixture, Policy
+from cmdp_lp.forwarding.formulation import translate
+from cmdp_lp.mdp.core.kernels import Floats
+from cmdp_lp.mdp.core.process import Flow
 
 if TYPE_CHECKING:
     from cmdp_lp.forwarding.problem import ForwardingProblem

@@ -6,9 +6,9 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from cmdp_lp.mdp import methods
-from cmdp_lp.mdp.costs import Limit
-from cmdp_lp.mdp.model import Flow
-from cmdp_lp.mdp.problem import CMDP
+from cmdp_lp.mdp.core.costs import Limit
+from cmdp_lp.mdp.core.problem import CMDP
+from cmdp_lp.mdp.core.process import Flow
 
 Item = TypeVar("Item")
 

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from cmdp_lp.errors import AccuracyWarning, InfeasibleError, InputError, SolverError, suggestion
-from cmdp_lp.mdp import dp, ties
-from cmdp_lp.mdp.problem import CMDP
-from cmdp_lp.mdp.solution import Proposal, Solution, Stop, certify
+from cmdp_lp.mdp.core.problem import CMDP
+from cmdp_lp.mdp.lagrangian import dp, ties
+from cmdp_lp.mdp.proof.certify import Proposal, Solution, Stop, certify
 
 METHODS = ("auto", "lp", "dp", "columns")
 TOLERANCE = 1e-8
@@ -117,7 +117,8 @@ def propose(
     """Run one method. An LP solver's word that the problem is infeasible is checked too."""
     if method == "dp":
         return dp.solve(problem, stop)
-    from cmdp_lp.mdp import columns, repair, warm
+    from cmdp_lp.mdp.lagrangian import columns
+    from cmdp_lp.mdp.lp import repair, warm
 
     if method == "columns":
         return repair.within_limits(problem, columns.solve(problem, stop))
@@ -136,7 +137,8 @@ def propose(
 
 def _by_lp(problem: CMDP, stop: Stop, solver: str | None, options: Mapping[str, Any]) -> Proposal:
     """Solve the LP, and again in finer units if the objective turns out too small to be resolved."""
-    from cmdp_lp.mdp import lp, repair
+    from cmdp_lp.mdp.lp import program as lp
+    from cmdp_lp.mdp.lp import repair
 
     if lp.rare_rows(problem).any() and not feasible(problem):
         raise InfeasibleError  # simplex can wander for minutes before it says so

@@ -12,10 +12,10 @@ from typing import NamedTuple, cast
 import lqg
 from cmdp_lp.codesign.design import Design, once, winner
 from cmdp_lp.codesign.ranking import RTOL
-from cmdp_lp.forwarding.constraints import Forbid, Slotframe
-from cmdp_lp.forwarding.policy import Mixture, Policy
+from cmdp_lp.forwarding.base.policy import Mixture, Policy
+from cmdp_lp.forwarding.checks.verification import Verification
+from cmdp_lp.forwarding.formulation.constraints import Forbid, Slotframe
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.forwarding.verification import Verification
 from cmdp_lp.report import words
 
 _EXACT_UP_TO = 5000  # links times slots; beyond, a frontier has more corners than a figure has pixels

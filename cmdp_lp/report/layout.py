@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import NDArray
 
-from cmdp_lp.forwarding.network import Network
+from cmdp_lp.forwarding.base.network import Network
 
 _LANDMARKS = 30
 _REFINE_UP_TO = 150  # nodes; refining takes the distances between all pairs

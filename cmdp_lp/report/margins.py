@@ -8,9 +8,9 @@ from matplotlib.ticker import PercentFormatter
 
 from cmdp_lp.codesign.design import Design, winner
 from cmdp_lp.codesign.robustness import robustness
-from cmdp_lp.forwarding.network import power_level
-from cmdp_lp.forwarding.sensitivity import Deployed
-from cmdp_lp.forwarding.validation import check_whole
+from cmdp_lp.forwarding.analysis.sensitivity import Deployed
+from cmdp_lp.forwarding.base.network import power_level
+from cmdp_lp.forwarding.base.validation import check_whole
 from cmdp_lp.report import style, words
 
 MOST_LINKS = 8

@@ -12,10 +12,10 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from cmdp_lp.codesign.design import Design, winner
-from cmdp_lp.forwarding import routes
-from cmdp_lp.forwarding.network import Node
-from cmdp_lp.forwarding.policy import ROUNDING, Policy
-from cmdp_lp.forwarding.validation import check_whole
+from cmdp_lp.forwarding.base import routes
+from cmdp_lp.forwarding.base.network import Node
+from cmdp_lp.forwarding.base.policy import ROUNDING, Policy
+from cmdp_lp.forwarding.base.validation import check_whole
 from cmdp_lp.report import style, words
 
 MOST_TABLES, MOST_BARS = 20, 12

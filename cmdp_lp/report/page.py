@@ -13,7 +13,7 @@ from markupsafe import Markup
 
 from cmdp_lp.codesign.design import Design
 from cmdp_lp.codesign.robustness import robustness
-from cmdp_lp.forwarding.validation import check_type
+from cmdp_lp.forwarding.base.validation import check_type
 from cmdp_lp.report import analysis, margins, nodes, search, style, svg, topology, tradeoffs, words
 
 _FULL, _HALF = 9.0, 4.4  # inches, at which a figure's text comes out as large as a caption's

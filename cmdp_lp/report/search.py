@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from cmdp_lp.codesign.design import Design, winner
 from cmdp_lp.codesign.sweep import Candidate
-from cmdp_lp.forwarding.validation import check_positive
+from cmdp_lp.forwarding.base.validation import check_positive
 from cmdp_lp.report import style, words
 
 _VERDICTS = ("stable", *style.SHADES)

@@ -13,7 +13,7 @@ from matplotlib.transforms import Bbox
 from numpy.typing import NDArray
 
 from cmdp_lp.codesign.design import Design
-from cmdp_lp.forwarding.network import Network
+from cmdp_lp.forwarding.base.network import Network
 from cmdp_lp.report import layout, style, words
 
 _ARROWS, _LABELS, _IDLE_LINKS = 120, 50, 8000

@@ -13,7 +13,7 @@ from cmdp_lp.codesign.design import Design, winner
 from cmdp_lp.codesign.study import count_slots
 from cmdp_lp.codesign.sweep import Candidate
 from cmdp_lp.codesign.tradeoffs import Tradeoff
-from cmdp_lp.forwarding.frontier import Frontier, frontier
+from cmdp_lp.forwarding.analysis.frontier import Frontier, frontier
 from cmdp_lp.report import analysis, style, words
 
 

@@ -4,7 +4,7 @@ import math
 import unicodedata
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context, Decimal
 
-from cmdp_lp.forwarding.network import Node, node_key
+from cmdp_lp.forwarding.base.network import Node, node_key
 
 
 def visible(text: object) -> str:

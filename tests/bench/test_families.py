@@ -7,7 +7,7 @@ import pytest
 
 import cmdp_lp
 from cmdp_lp import bench
-from cmdp_lp.forwarding.routes import fewest_hops
+from cmdp_lp.forwarding.base.routes import fewest_hops
 
 FAMILIES = ["line", "layered", "grid", "mesh"]
 

@@ -14,7 +14,7 @@ from typer.testing import CliRunner
 import cmdp_lp
 from cmdp_lp import examples
 from cmdp_lp.cli.app import app
-from cmdp_lp.forwarding import crosscheck
+from cmdp_lp.forwarding.analysis import crosscheck
 
 ROUTE = "links.csv --source s --sink z --deadline 5"
 CANDIDATE = {"period", "lag", "deadline", "reliability", "energy", "cost", "cost_lower", "cost_upper"}

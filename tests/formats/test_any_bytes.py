@@ -15,13 +15,13 @@ from scipy.io import savemat
 from cmdp_lp import design
 from cmdp_lp.bench.results import read_results
 from cmdp_lp.errors import InputError, InputWarning
-from cmdp_lp.formats.design import read_design, write_design
-from cmdp_lp.formats.durations import parse_duration
-from cmdp_lp.formats.matrices import parse_matrix
-from cmdp_lp.formats.matrix_files import read_variable
-from cmdp_lp.formats.network import read_network
-from cmdp_lp.formats.policy import read_policy
-from cmdp_lp.formats.study import read_constraints, read_study
+from cmdp_lp.formats.base.durations import parse_duration
+from cmdp_lp.formats.matrices.files import read_variable
+from cmdp_lp.formats.matrices.values import parse_matrix
+from cmdp_lp.formats.networks.network import read_network
+from cmdp_lp.formats.policies.policy import read_policy
+from cmdp_lp.formats.studies.design import read_design, write_design
+from cmdp_lp.formats.studies.study import read_constraints, read_study
 
 SAVED = Path(__file__).parent / "saved"
 STUDY = (SAVED / "study.toml").read_text(encoding="utf-8")

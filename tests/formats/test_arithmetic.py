@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from cmdp_lp.errors import InputError
-from cmdp_lp.formats.arithmetic import evaluate
-from cmdp_lp.formats.study import read_plant
+from cmdp_lp.formats.matrices.arithmetic import evaluate
+from cmdp_lp.formats.studies.study import read_plant
 
 
 @pytest.mark.parametrize(

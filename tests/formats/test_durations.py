@@ -3,7 +3,7 @@
 import pytest
 
 from cmdp_lp.errors import InputError
-from cmdp_lp.formats.durations import parse_duration
+from cmdp_lp.formats.base.durations import parse_duration
 
 
 @pytest.mark.parametrize(

@@ -10,10 +10,10 @@ from pathlib import Path
 import pytest
 
 from cmdp_lp import InputError, InputWarning
-from cmdp_lp.formats.folder import RECORD, Folder
-from cmdp_lp.formats.inputs import protected
-from cmdp_lp.formats.output import write_text
-from cmdp_lp.formats.text import read_bytes
+from cmdp_lp.formats.base.folder import RECORD, Folder
+from cmdp_lp.formats.base.inputs import protected
+from cmdp_lp.formats.base.output import write_text
+from cmdp_lp.formats.base.text import read_bytes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -94,7 +94,7 @@ def test_sigterm_leaves_one_whole_run_and_no_draft(tmp_path, during, work, left)
     save(tmp_path, a="old", b="old")
     script = f"""
 import os, shutil, signal
-from cmdp_lp.formats.folder import Folder, write_text
+from cmdp_lp.formats.base.folder import Folder, write_text
 def both():
     with Folder(".", []).writing() as drafts:
         write_text(drafts / "a.txt", "new"), write_text(drafts / "b.txt", "new")

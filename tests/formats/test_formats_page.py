@@ -6,10 +6,11 @@ from pathlib import Path
 import pytest
 
 from cmdp_lp import limits
-from cmdp_lp.formats import constraints, options
-from cmdp_lp.formats.network import read_network
-from cmdp_lp.formats.policy import read_policy
-from cmdp_lp.formats.study import read_study
+from cmdp_lp.formats.networks import options
+from cmdp_lp.formats.networks.network import read_network
+from cmdp_lp.formats.policies.policy import read_policy
+from cmdp_lp.formats.studies import constraints
+from cmdp_lp.formats.studies.study import read_study
 
 PAGE = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="utf-8")
 

@@ -14,10 +14,10 @@ import pytest
 from scipy.io import savemat
 
 from cmdp_lp.errors import InputError, InputWarning
-from cmdp_lp.formats.matrix_files import read_variable
-from cmdp_lp.formats.network import read_network
-from cmdp_lp.formats.policy import read_policy
-from cmdp_lp.formats.study import read_study, study_from_dict
+from cmdp_lp.formats.matrices.files import read_variable
+from cmdp_lp.formats.networks.network import read_network
+from cmdp_lp.formats.policies.policy import read_policy
+from cmdp_lp.formats.studies.study import read_study, study_from_dict
 
 SAVED = Path(__file__).parent / "saved"
 ROUNDS = 250

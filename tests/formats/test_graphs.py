@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError, InputWarning
-from cmdp_lp.formats.documents import long_lists
-from cmdp_lp.formats.network import read_network
+from cmdp_lp.formats.base.documents import long_lists
+from cmdp_lp.formats.networks.network import read_network
 
 WRITERS = {
     "graphml": lambda graph: "\n".join(nx.generate_graphml(graph)),

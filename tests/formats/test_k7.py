@@ -6,11 +6,11 @@ from datetime import date, datetime
 import pytest
 
 from cmdp_lp.errors import InputError, InputWarning
-from cmdp_lp.formats import trace
-from cmdp_lp.formats.delimited import parse_table
-from cmdp_lp.formats.links import LINKS
-from cmdp_lp.formats.network import read_network
-from cmdp_lp.formats.options import Options
+from cmdp_lp.formats.networks import trace
+from cmdp_lp.formats.networks.links import LINKS
+from cmdp_lp.formats.networks.network import read_network
+from cmdp_lp.formats.networks.options import Options
+from cmdp_lp.formats.tables.delimited import parse_table
 
 HEAD = '{"location": "lab", "channels": [11, 12]}\ndatetime,src,dst,channel,mean_rssi,pdr,tx_count\n'
 # Node 0 makes two bursts on channel 11 and one on 12. Node 2 hears only the first.

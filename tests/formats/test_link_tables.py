@@ -7,8 +7,8 @@ import pytest
 
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError, InputWarning
-from cmdp_lp.formats import delimited
-from cmdp_lp.formats.network import read_network
+from cmdp_lp.formats.networks.network import read_network
+from cmdp_lp.formats.tables import delimited
 
 CLEAN = "src,dst,pdr\na,b,0.85\nb,c,0.5\n"
 LINKS = {("a", "b", 0.85, 1.0), ("b", "c", 0.5, 1.0)}

@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from cmdp_lp.errors import InputError
-from cmdp_lp.formats.output import read_versioned, to_csv, to_json, write_text
+from cmdp_lp.formats.base.output import read_versioned, to_csv, to_json, write_text
 
 
 def test_ctrl_c_leaves_the_earlier_file_and_nothing_else(tmp_path, monkeypatch):

@@ -9,8 +9,8 @@ from pathlib import Path
 import pytest
 
 from cmdp_lp.errors import InputError, InputWarning
-from cmdp_lp.formats.policy import policy_from_dict, policy_to_dict, read_policy, write_policy
-from cmdp_lp.forwarding.policy import Mixture, Policy
+from cmdp_lp.formats.policies.policy import policy_from_dict, policy_to_dict, read_policy, write_policy
+from cmdp_lp.forwarding.base.policy import Mixture, Policy
 
 SAVED = Path(__file__).parent / "saved"
 POLICY = Policy(

@@ -14,12 +14,12 @@ import lqg
 from cmdp_lp import Network, Study, design
 from cmdp_lp.bench.results import Results, Row, Status, read_results
 from cmdp_lp.errors import InputWarning
-from cmdp_lp.formats.design import read_design, write_design
-from cmdp_lp.formats.policy import read_policy, write_policy
-from cmdp_lp.formats.study import study_from_dict, study_to_dict
-from cmdp_lp.forwarding.constraints import Forbid, NodeBudget, RelayBudget
-from cmdp_lp.forwarding.network import node_key
-from cmdp_lp.forwarding.policy import Mixture, Policy, Rule
+from cmdp_lp.formats.policies.policy import read_policy, write_policy
+from cmdp_lp.formats.studies.design import read_design, write_design
+from cmdp_lp.formats.studies.study import study_from_dict, study_to_dict
+from cmdp_lp.forwarding.base.network import node_key
+from cmdp_lp.forwarding.base.policy import Mixture, Policy, Rule
+from cmdp_lp.forwarding.formulation.constraints import Forbid, NodeBudget, RelayBudget
 
 LETTERS = st.characters(codec="utf-8", exclude_characters="\0\ufeff") | st.sampled_from("\"',;\t\n\r #=-.07")
 NAMES = (st.text(LETTERS, min_size=1, max_size=5) | st.sampled_from(["node", "#N/A", "nan", "1e3"])).map(

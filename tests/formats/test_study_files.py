@@ -12,9 +12,15 @@ from scipy.io import savemat
 
 from cmdp_lp import examples
 from cmdp_lp.errors import InputError
-from cmdp_lp.formats.study import read_constraints, read_plant, read_study, study_from_dict, study_to_dict
-from cmdp_lp.forwarding import constraints as named
-from cmdp_lp.forwarding.network import Network
+from cmdp_lp.formats.studies.study import (
+    read_constraints,
+    read_plant,
+    read_study,
+    study_from_dict,
+    study_to_dict,
+)
+from cmdp_lp.forwarding.base.network import Network
+from cmdp_lp.forwarding.formulation import constraints as named
 
 SAVED = Path(__file__).parent / "saved"
 STUDY = """

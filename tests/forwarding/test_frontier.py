@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cmdp_lp
-from cmdp_lp.forwarding.frontier import Optima
+from cmdp_lp.forwarding.analysis.frontier import Optima
 from tests.oracles import all_policies, best_mixture, random_network, random_problem
 
 

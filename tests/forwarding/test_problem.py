@@ -9,7 +9,7 @@ from scipy.stats import binom
 
 import cmdp_lp
 from cmdp_lp import ForwardingProblem, InputError, Network
-from cmdp_lp.mdp import lp
+from cmdp_lp.mdp.lp import program as lp
 from tests.oracles import all_policies, best_mixture, line, random_network, random_problem, textbook
 
 METHODS = ["dp", "lp", "columns"]

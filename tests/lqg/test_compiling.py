@@ -3,7 +3,7 @@
 import numba
 import pytest
 
-from lqg.compiling import kernel
+from lqg.numerics.compiling import kernel
 
 
 def triple(x):

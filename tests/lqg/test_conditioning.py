@@ -5,7 +5,7 @@ import pytest
 from scipy import linalg, signal
 
 import lqg
-from lqg.sampling import hold
+from lqg.model.sampling import hold
 
 CART = (
     np.array([[0, 1, 0, 0], [0, -0.18, 2.67, 0], [0, 0, 0, 1], [0, -0.45, 31.2, 0]]),

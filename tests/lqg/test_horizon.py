@@ -109,7 +109,7 @@ def refuse(self): raise PermissionError
 numba.core.caching._CacheLocator.ensure_cache_path = refuse
 loop = lqg.sample(lqg.Plant(-1, 1, 1, process_noise=1, measurement_noise=1), lqg.Cost(1, 1), period=1, lag=0)
 horizon = loop.finite_horizon(1, duration=5)
-print(horizon.monte_carlo(2).mean / horizon.upper, sum(lqg.kernels.advance.stats.cache_hits.values()))
+print(horizon.monte_carlo(2).mean / horizon.upper, sum(lqg.finite.kernels.advance.stats.cache_hits.values()))
 """
     ratio, cache_hits = subprocess.check_output([sys.executable, "-c", script]).split()
     assert float(ratio) == pytest.approx(1)

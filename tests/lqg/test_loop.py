@@ -10,7 +10,7 @@ import pytest
 from scipy.linalg import solve_discrete_are, solve_discrete_lyapunov
 
 import lqg
-from lqg import lyapunov
+from lqg.numerics import lyapunov
 
 
 def paper_bounds(model, measurement_noise, reliability):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import lqg
-from lqg.sampling import hold
+from lqg.model.sampling import hold
 
 
 @pytest.mark.parametrize("time", [1e-4, 0.05, 1.0])

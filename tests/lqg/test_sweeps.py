@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import lqg
-from lqg import sweeps
+from lqg.steady import sweeps
 
 
 @pytest.mark.parametrize("criterion", ["per-second", "per-sample"])

@@ -9,7 +9,9 @@ from hypothesis import strategies as st
 from scipy import signal
 
 import lqg
-from lqg import horizon, riccati, stationary
+from lqg.finite import horizon
+from lqg.numerics import riccati
+from lqg.steady import stationary
 
 
 def rewritten(plant, cost, x, u, y, speed=1.0):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from cmdp_lp import InputError, SolverError, mdp
-from cmdp_lp.mdp import dp
-from cmdp_lp.mdp.solution import Stop, certify
+from cmdp_lp.mdp.lagrangian import dp
+from cmdp_lp.mdp.proof.certify import Stop, certify
 
 
 def retries(loss, horizon):

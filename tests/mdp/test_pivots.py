@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy.optimize import linprog
 
-from cmdp_lp.mdp.pivots import best_mixture
+from cmdp_lp.mdp.lagrangian.pivots import best_mixture
 
 
 @pytest.mark.parametrize("seed", range(12))

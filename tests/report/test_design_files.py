@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cmdp_lp
-from cmdp_lp.formats.study import study_to_dict
+from cmdp_lp.formats.studies.study import study_to_dict
 
 SAVED = Path(__file__).parent / "saved" / "design.json"
 

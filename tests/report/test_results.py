@@ -8,7 +8,7 @@ import cmdp_lp
 import lqg
 from cmdp_lp.cli import results
 from cmdp_lp.cli.results import write_results
-from cmdp_lp.formats.folder import RECORD
+from cmdp_lp.formats.base.folder import RECORD
 
 ALWAYS = ["design.json", "candidates.csv", "report.html"]
 DEPLOYED = ["policy.json", "policy.csv", "policy.h", "controller.json"]

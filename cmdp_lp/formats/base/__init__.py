@@ -1,0 +1,1 @@
+"""What every format needs: text, numbers, durations, documents and safe writing."""

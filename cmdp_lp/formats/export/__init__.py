@@ -1,0 +1,1 @@
+"""What we write for other programs: solvers, model checkers and firmware."""

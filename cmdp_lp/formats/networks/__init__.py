@@ -1,0 +1,1 @@
+"""Networks from files: link tables, matrices, graphs and traces."""

@@ -1,0 +1,143 @@
+"""Reading a network from a file in any of the formats, told apart by content."""
+
+import re
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cmdp_lp.errors import InputError
+from cmdp_lp.formats.base.documents import is_json, refuse_study
+from cmdp_lp.formats.base.text import FilePath, decode, noting, option, read_bytes
+from cmdp_lp.formats.networks import graphs, grid, k7
+from cmdp_lp.formats.networks.links import LINKS, read_links
+from cmdp_lp.formats.networks.options import TRACE_ONLY, Options
+from cmdp_lp.formats.tables.delimited import parse_table
+from cmdp_lp.formats.tables.table import Table
+from cmdp_lp.formats.tables.workbook import is_workbook, read_sheet
+from cmdp_lp.forwarding.base.network import Network, build_network
+
+_XML = re.compile(r"\s*<(?:\?xml|!--|!DOCTYPE|graphml)")
+_GML = re.compile(r"^(?:\s*(?:Creator|Version)\b.*)?[ \t]*graph\s*\[", re.MULTILINE)
+# A K7 trace starts with a JSON object too, but a table follows it.
+_JSON_THEN_TABLE = re.compile(r"\s*\{[^\r\n]*\}[,;\t ]*[\r\n]+[^\r\n{}\[\]:]+(?:[\r\n]|\Z)")
+
+
+def read_network(path: FilePath, **options: Any) -> Network:
+    """Read a link table, a square matrix, a workbook, a K7 trace, GraphML, GML or node-link JSON.
+
+    The format is told from the content, and any of them may be gzipped. Node names are strings.
+    An option that does not apply to the file is an error; one that is None is not set.
+
+    Parameters
+    ----------
+    path
+        The file.
+    values : {"pdr", "loss", "etx"}, optional
+        What the numbers are, where no heading says so.
+    column : str, optional
+        The column or edge attribute to read. Without a header, its number, counting from 1.
+    names : str, optional
+        The node attribute of a graph file to use as the node's name.
+    percent : bool, optional
+        Read a bare 85 as 85%.
+    two_way : bool, optional
+        Let a link that is given in one direction only work in both.
+    round_trip : bool, optional
+        Multiply each link by its reverse, for measurements that leave out the acknowledgement.
+    encoding : str, optional
+        The code page of a file that is not Unicode, such as "cp1252".
+    sheet : str, optional
+        The sheet of a workbook.
+    channels : sequence of int or str, optional
+        The channels of a K7 trace to use, such as ``[11, 26]`` or ``"11,15-20"``.
+    since, until : str or datetime, optional
+        Use the rows of a K7 trace from `since` up to, but not including, `until`.
+
+    Returns
+    -------
+    Network
+        Its `skipped` counts what was left out, by reason.
+
+    Raises
+    ------
+    InputError
+        If the file is unreadable, wrong, ambiguous or past a limit.
+    """
+    name = str(path)
+    settings = Options.checked(options, name)
+    with noting() as notes:
+        network = _read(read_bytes(path), name, settings)
+        if settings.round_trip:
+            network = with_round_trips(network, name)
+    return replace(network, reading=tuple(dict.fromkeys(notes)))
+
+
+def _read(data: bytes, name: str, options: Options) -> Network:
+    if is_workbook(data):
+        options.refuse(["encoding"], name, "a workbook")
+        return _from_table(read_sheet(data, name, LINKS, options.sheet), options)
+    options.refuse(["sheet"], name, "a file that is not a workbook")
+    text = decode(data, name, options.encoding)
+    if read_graph := _graph_reader(text[:65536], name):
+        options.refuse(TRACE_ONLY, name, "a graph file")
+        return read_graph(text, name, options)
+    refuse_study(text, name, "a network; give a file of links, such as the one that its `links` names")
+    return _from_table(parse_table(text, name, LINKS), options)
+
+
+def _graph_reader(start: str, name: str) -> Callable[[str, str, Options], Network] | None:
+    if _XML.match(start):
+        return graphs.read_graphml
+    if is_json(start, name):
+        return None if _JSON_THEN_TABLE.match(start) else graphs.read_node_link
+    return graphs.read_gml if _GML.search(start[:4096].replace("\r", "\n")) else None
+
+
+def _from_table(table: Table, options: Options) -> Network:
+    options.refuse(["names"], table.name, "a table")
+    if k7.is_trace(table):
+        return k7.read_trace(table, options)
+    options.refuse(TRACE_ONLY, table.name, "a table that is not a K7 trace")
+    if not table.header:
+        return grid.read_grid(table, options)
+    # Nodes called "source" and "target" make the top of a matrix look like a header.
+    if grid.is_labelled_matrix(table):
+        return grid.read_labelled_matrix(table, options)
+    return read_links(table, options)
+
+
+def with_round_trips(network: Network, place: str) -> Network:
+    """Multiply each link by the link back, which carries its acknowledgement."""
+    size = len(network.nodes)
+    pairs, reverse = network.src * size + network.dst, network.dst * size + network.src
+    back, stop = pairs.searchsorted(reverse), pairs.searchsorted(reverse, side="right")
+    heard = stop > back
+    for link in np.flatnonzero(stop - back > 1):
+        same_power = np.flatnonzero(network.energy[back[link] : stop[link]] == network.energy[link])
+        if not same_power.size:
+            src, dst, _, energy = network.links[link]
+            raise InputError(
+                f"{place}: several links lead back from {dst!r} to {src!r}, but none with the energy "
+                f"{energy:g}; add that one, or leave out {option('round_trip')}"
+            )
+        back[link] += same_power[0]
+    if not heard.any():
+        raise InputError(
+            f"{place}: no link has a link back, which {option('round_trip')} needs; "
+            f"if links are alike in both directions, also set {option('two_way')}"
+        )
+    skipped = dict(network.skipped)
+    if not heard.all():
+        skipped["links with no link back"] = int(np.count_nonzero(~heard))
+    pdr, back = network.pdr[heard], back[heard]
+    return build_network(
+        network.nodes,
+        network.src[heard],
+        network.dst[heard],
+        pdr=pdr * network.pdr[back],
+        loss=np.minimum(network.loss[heard] + pdr * network.loss[back], 1.0),
+        energy=network.energy[heard],
+        skipped=skipped,
+    )

@@ -1,0 +1,61 @@
+"""The options that settle what a network file leaves open."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from datetime import date
+from typing import Any
+
+from cmdp_lp.errors import InputError, suggestion
+from cmdp_lp.formats.base.text import option, shown
+
+KINDS = ("pdr", "loss", "etx")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """The options of `read_network`, which describes them."""
+
+    values: str | None = None
+    column: str | None = None
+    names: str | None = None
+    percent: bool = False
+    two_way: bool = False
+    round_trip: bool = False
+    encoding: str | None = None
+    sheet: str | None = None
+    channels: Sequence[int | str] | str | int | None = None
+    since: str | date | None = None
+    until: str | date | None = None
+
+    @classmethod
+    def checked(cls, given: Mapping[str, Any], place: str) -> Options:
+        """Build the options from keywords. None stands for one that is not set."""
+        for name, value in given.items():
+            if name not in NAMES:
+                raise InputError(f"{place}: unknown option {shown(name)}{suggestion(name, NAMES)}")
+            if name in _TYPES and value is not None and not isinstance(value, _TYPES[name]):
+                wanted = "true or false" if _TYPES[name] is bool else "text"
+                raise InputError(f"{place}: {option(name)} must be {wanted}, not {shown(value)}")
+        options = cls(**{name: value for name, value in given.items() if value is not None})
+        if options.values not in (None, *KINDS):
+            raise InputError(
+                f"{place}: {option('values')} must be pdr, loss or etx, not {shown(options.values)}"
+            )
+        return options
+
+    def refuse(self, names: Sequence[str], place: str, what: str) -> None:
+        """Raise `InputError` if one of these options is set, since it means nothing for `what`."""
+        for name in names:
+            value = getattr(self, name)
+            if value is not None and value is not False:
+                raise InputError(f"{place}: {option(name)} does not apply to {what}; leave it out")
+
+
+NAMES = tuple(field.name for field in fields(Options))
+TRACE_ONLY = ("channels", "since", "until")
+_TYPES: dict[str, type] = {
+    **dict.fromkeys(("values", "column", "names", "encoding", "sheet"), str),
+    **dict.fromkeys(("percent", "two_way", "round_trip"), bool),
+}

@@ -1,0 +1,206 @@
+"""A design as one JSON document that needs no other file."""
+
+import math
+from dataclasses import asdict
+from typing import Annotated, Any, Literal
+
+from pydantic import Field
+
+import lqg
+from cmdp_lp.codesign.design import Design
+from cmdp_lp.codesign.sweep import Candidate
+from cmdp_lp.errors import InputError
+from cmdp_lp.formats.base.output import read_versioned, to_json, write_text
+from cmdp_lp.formats.base.text import FilePath
+from cmdp_lp.formats.policies.policy import policy_from_dict, policy_to_dict
+from cmdp_lp.formats.studies.schema import Amount, Count, Name, Section, located, validated
+from cmdp_lp.formats.studies.study import study_from_dict, study_to_dict
+from cmdp_lp.forwarding.analysis.crosscheck import Checks
+from cmdp_lp.forwarding.base.network import ByNode, Link, Network, node_key
+from cmdp_lp.forwarding.base.policy import ROUNDING, Policy
+from cmdp_lp.forwarding.base.validation import check_type
+
+FORMAT = "cmdp-lp design"
+VERSION = 1
+_COSTS = ("cost", "cost_lower", "cost_upper")
+
+_Seconds = Annotated[float, Field(gt=0)]
+_Probability = Annotated[float, Field(ge=-ROUNDING, le=1 + ROUNDING)]
+
+
+class _Candidate(Section):
+    period: _Seconds
+    lag: _Seconds
+    deadline: Count
+    reliability: _Probability
+    miss_probability: _Probability
+    energy: float
+    gap: float
+    cost: float | None
+    cost_lower: float | None
+    cost_upper: float | None
+    critical_reliability: _Probability | None
+    stability: Literal["stable", "not guaranteed", "unstable", "infeasible"]
+    expected_cost: Annotated[list[float], Field(min_length=2, max_length=2)] | None
+
+
+class _Checks(Section):
+    quantity: str
+    lp: float | None
+    dp: float
+    dp_method: str
+    difference: float | None
+    gap: float
+    summary: str
+
+
+class _LinkUse(Section):
+    src: Name
+    dst: Name
+    pdr: float
+    energy: float
+    attempts: Amount
+
+
+class _Document(Section):
+    format: str
+    version: int
+    versions: dict[str, str]
+    best: Any
+    checks: Any
+    warnings: list[str]
+    ties: list[Any]
+    prices: dict[str, float]
+    node_energy: dict[str, Amount]
+    link_use: list[Any]
+    policy: Any
+    controller: Any
+    candidates: Annotated[list[Any], Field(min_length=1)]
+    study: Any
+
+
+def write_design(design: Design, path: FilePath) -> None:
+    """Save a design with its study as strict JSON, whole or not at all.
+
+    Parameters
+    ----------
+    design
+        The design, with or without a winner.
+    path
+        The file. `read_design` gives every number back exactly, and the node names as strings.
+
+    Raises
+    ------
+    InputError
+        If the file cannot be written, or the study has a constraint of a class of your own.
+    """
+    check_type(design, Design, "design")
+    document = {
+        "format": FORMAT,
+        "version": VERSION,
+        "versions": design.versions,
+        "best": design.best and asdict(design.best),
+        "checks": design.checks and asdict(design.checks),
+        "warnings": design.warnings,
+        "ties": [asdict(one) for one in design.ties],
+        "prices": design.prices,
+        "node_energy": {node_key(node): energy for node, energy in design.node_energy.items()},
+        "link_use": [
+            link._asdict() | {"src": node_key(link.src), "dst": node_key(link.dst), "attempts": attempts}
+            for link, attempts in design.link_use.items()
+        ],
+        "policy": design.policy and policy_to_dict(design.policy),
+        "controller": design.controller and design.controller.to_dict(),
+        "candidates": [asdict(one) for one in design.candidates],
+        "study": study_to_dict(design.study),
+    }
+    write_text(path, to_json(document))
+
+
+def read_design(path: FilePath) -> Design:
+    """Read a file from `write_design`, or the design.json of ``cmdp-lp design --out``.
+
+    Nothing is solved again. The parts are checked to fit one another, but not to be optimal.
+
+    Raises
+    ------
+    InputError
+        If the file is damaged, is no design, or comes from a newer release.
+    """
+    name = str(path)
+    stored = validated(_Document, read_versioned(path, FORMAT, VERSION), name)
+    study = study_from_dict(stored.study, f"{name}, study")
+    candidates = [_candidate(one, f"{name}, candidates[{at}]") for at, one in enumerate(stored.candidates)]
+    by_pair = {(one.period, one.lag): one for one in candidates}
+    if list(by_pair) != sorted((one.period, one.lag) for one in candidates):
+        raise InputError(f"{name}, candidates: each must come once, in order of period and then lag")
+
+    def listed(entry: Any, place: str) -> Candidate:
+        """Return the object in `candidates` itself, as callers tell the winner by identity."""
+        one = _candidate(entry, place)
+        if by_pair.get((one.period, one.lag)) != one or math.isinf(one.cost):
+            raise InputError(f"{place}: it is not one of the stable candidates")
+        return by_pair[one.period, one.lag]
+
+    for key in ("policy", "controller", "checks"):
+        if (getattr(stored, key) is None) != (stored.best is None):
+            raise InputError(f"{name}: 'best' and {key!r} must both be given, or both be null")
+    for node in stored.node_energy:
+        study.network.index(node, f"{name}, node_energy")
+    design = Design(
+        study,
+        None if stored.best is None else listed(stored.best, f"{name}, best"),
+        tuple(candidates),
+        ties=tuple(listed(one, f"{name}, ties[{at}]") for at, one in enumerate(stored.ties)),
+        warnings=tuple(stored.warnings),
+        prices=stored.prices,
+        node_energy=ByNode(stored.node_energy.items()),
+        link_use=dict(
+            _link_use(one, study.network, f"{name}, link_use[{at}]") for at, one in enumerate(stored.link_use)
+        ),
+        versions=stored.versions,
+        **({} if stored.best is None else _deployed(stored, name)),
+    )
+    _check_fit(design, name)
+    return design
+
+
+def _candidate(entry: Any, place: str) -> Candidate:
+    values = dict(validated(_Candidate, entry, place))
+    values |= {key: math.inf for key in _COSTS if values[key] is None}
+    if values["critical_reliability"] is None:
+        values["critical_reliability"] = math.nan
+    if values["expected_cost"] is not None:
+        values["expected_cost"] = tuple(values["expected_cost"])
+    return Candidate(**values)
+
+
+def _link_use(entry: Any, network: Network, place: str) -> tuple[Link, float]:
+    use = validated(_LinkUse, entry, place)
+    link = Link(use.src, use.dst, use.pdr, use.energy)
+    if all(network.links[at] != link for at in network.between(use.src, use.dst, place)):
+        raise InputError(f"{place}: the network's link has another pdr or energy")
+    return link, use.attempts
+
+
+def _deployed(stored: _Document, name: str) -> dict[str, Any]:
+    policy = policy_from_dict(stored.policy, f"{name}, policy")
+    if not isinstance(policy, Policy):
+        raise InputError(f"{name}, policy: a design holds one table, not a mixture")
+    with located(f"{name}, controller"):
+        controller = lqg.Controller.from_dict(stored.controller)
+    checks = Checks(**dict(validated(_Checks, stored.checks, f"{name}, checks")))
+    return {"policy": policy, "controller": controller, "checks": checks}
+
+
+def _check_fit(design: Design, name: str) -> None:
+    """Refuse a policy or a controller that was made for another design."""
+    best, policy, controller = design.best, design.policy, design.controller
+    if best is None or policy is None or controller is None:
+        return
+    if not (math.isclose(controller.period, best.period) and math.isclose(controller.lag, best.lag)):
+        raise InputError(f"{name}, controller: its period and lag are not those of the best candidate")
+    with located(name):
+        if not policy.deadline == best.deadline == design.problem.deadline:
+            raise InputError("the policy's deadline is not that of the best candidate")
+        design.problem.table(policy)  # for its messages about rules that do not fit the network

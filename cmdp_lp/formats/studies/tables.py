@@ -1,0 +1,210 @@
+"""The tables of a study, and the values that each stands for."""
+
+from fractions import Fraction
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+from pydantic import Field
+
+import lqg
+from cmdp_lp import limits
+from cmdp_lp.errors import InputError, suggestion
+from cmdp_lp.formats.base.durations import parse_duration
+from cmdp_lp.formats.base.text import require_decoded, shown
+from cmdp_lp.formats.matrices.values import Array, parse_matrix, shaped
+from cmdp_lp.formats.networks import options
+from cmdp_lp.formats.networks.links import assemble, chance, number_nodes
+from cmdp_lp.formats.networks.network import read_network, with_round_trips
+from cmdp_lp.formats.studies.schema import Amount, Name, Section, keys_of, located, node_in, validated
+from cmdp_lp.formats.tables.table import CellError
+from cmdp_lp.forwarding.base.network import Network
+from lqg.model.plant import check_pair
+
+
+class RouteTable(Section):
+    """What `[network]` says besides its links."""
+
+    source: Name
+    sink: Name
+    slot: Any
+    energy_per_second: Amount | None = None
+
+
+class NetworkTable(RouteTable):
+    """`[network]`. The options of `read_network` are checked by it."""
+
+    links: Any
+    values: Any = None
+    column: Any = None
+    names: Any = None
+    percent: Any = None
+    two_way: Any = None
+    round_trip: Any = None
+    encoding: Any = None
+    sheet: Any = None
+    channels: Any = None
+    since: Any = None
+    until: Any = None
+
+
+class _Link(Section):
+    src: Name
+    dst: Name
+    pdr: Any = None
+    loss: Any = None
+    energy: Amount = 1.0
+
+
+class _PlantTable(Section):
+    A: Any
+    B: Any
+    C: Any
+    process_noise: Any
+    measurement_noise: Any
+
+
+class _CostTable(Section):
+    Q: Any
+    R: Any
+    N: Any = None
+
+
+class _Range(Section):
+    first: Any = Field(alias="from")
+    to: Any
+    step: Any = None
+
+
+class _SearchTable(Section):
+    period: Any = None
+    lag: Any = "free"
+    criterion: Literal["per-second", "per-sample"] = "per-second"
+    rank_by: Literal["expected", "upper-bound"] = "expected"
+
+
+_TABLES: dict[str, type[Section]] = {
+    "network": NetworkTable,
+    "plant": _PlantTable,
+    "cost": _CostTable,
+    "search": _SearchTable,
+}
+HOMES = {key: f"[{name}]" for name, model in _TABLES.items() for key in keys_of(model)}
+_LAGS = ("free", "period")
+
+
+def network_from(table: NetworkTable, folder: Path, place: str) -> Network:
+    """Return the network that `links` names or lists."""
+    given = {name: getattr(table, name) for name in options.NAMES}
+    settings = options.Options.checked(given, place)
+    if isinstance(table.links, str):
+        path = require_decoded(table.links, f"{place} links").strip()
+        with located(f"{place} links"):
+            return read_network(folder / path.replace("\\", "/"), **given)
+    if not isinstance(table.links, list) or not table.links:
+        raise InputError(
+            f"{place} links: expected the name of a file, or a list such as "
+            f'[{{src = "a", dst = "b", pdr = 0.7}}], not {shown(table.links)}'
+        )
+    settings.refuse(
+        ("values", "column", "names", "encoding", "sheet", *options.TRACE_ONLY), place, "links listed inline"
+    )
+    places = [f"{place} link {number}" for number in range(1, len(table.links) + 1)]
+    rows = [_link(entry, settings.percent, where) for entry, where in zip(table.links, places, strict=True)]
+    senders, receivers, chances, energies = zip(*rows, strict=True)
+    nodes, ends = number_nodes(senders, receivers)
+    network = assemble(place, nodes, ends, np.array(chances), energies, settings, {}, places.__getitem__)
+    return with_round_trips(network, place) if settings.round_trip else network
+
+
+def _link(entry: Any, percent: bool, place: str) -> tuple[str, str, tuple[float, float], float]:
+    link = validated(_Link, entry, place)
+    if (link.pdr is None) == (link.loss is None):
+        raise InputError(f"{place}: give exactly one of pdr and loss")
+    kind = "loss" if link.pdr is None else "pdr"
+    try:
+        chances = chance(str(getattr(link, kind)), kind, percent)
+    except CellError as error:
+        raise InputError(f"{place}: {kind} {error}") from None
+    src, dst = (node_in(None, end, place) for end in (link.src, link.dst))
+    if not (src and dst):
+        raise InputError(f"{place}: a node's name is empty")
+    return src, dst, chances, link.energy
+
+
+def plant_from(plant_data: Any, cost_data: Any, folder: Path | None, name: str) -> tuple[lqg.Plant, lqg.Cost]:
+    """Return the plant and the cost. Matrices in files are sought in `folder`."""
+    place = f"{name}, [plant]"
+    table: Section = validated(_PlantTable, plant_data, place, HOMES)
+
+    def matrix(key: str, rows: int | None, columns: int | None, *, square: bool = False) -> Array:
+        where = f"{place} {key}"
+        return shaped(
+            parse_matrix(getattr(table, key), key, folder, where), rows, columns, where, square=square
+        )
+
+    A = matrix("A", None, None)
+    states = len(A)
+    B, C = matrix("B", states, None), matrix("C", None, states)
+    inputs, outputs = B.shape[1], len(C)
+    process = matrix("process_noise", states, states, square=True)
+    measurement = matrix("measurement_noise", outputs, outputs, square=True)
+    with located(place):
+        plant = lqg.Plant(A, B, C, process_noise=process, measurement_noise=measurement)
+
+    place = f"{name}, [cost]"
+    table = weights = validated(_CostTable, cost_data, place, HOMES)
+    Q, R = matrix("Q", states, states, square=True), matrix("R", inputs, inputs, square=True)
+    N = None if weights.N is None else matrix("N", states, inputs)
+    with located(place):
+        cost = lqg.Cost(Q, R, N)
+        check_pair(plant, cost)
+    return plant, cost
+
+
+def criterion_from(data: Any, name: str) -> str:
+    """Return the criterion in `[search]`, which means something without a network too."""
+    return validated(_SearchTable, data, f"{name}, [search]", HOMES).criterion
+
+
+def search_from(data: Any, slot: float, name: str) -> dict[str, Any]:
+    """Return what `[search]` says, as arguments for `Study`."""
+    place = f"{name}, [search]"
+    table = validated(_SearchTable, data, place, HOMES)
+    lag = table.lag
+    if lag not in _LAGS:
+        if isinstance(lag, str) and not any(map(str.isdigit, lag)):
+            raise InputError(
+                f'{place} lag: expected "free", "period" or a duration, '
+                f"not {shown(lag)}{suggestion(lag, _LAGS)}"
+            )
+        lag = positive_duration(lag, f"{place} lag")
+    periods = None if table.period is None else _periods(table.period, slot, f"{place} period")
+    limits.SLOTS.check(max(periods or [0]) / slot, f"{place} period")
+    return {"periods": periods, "lag": lag, "criterion": table.criterion, "rank_by": table.rank_by}
+
+
+def positive_duration(value: Any, place: str) -> float:
+    """Return a duration in seconds that must not be zero."""
+    seconds = parse_duration(value, place)
+    if seconds == 0:
+        raise InputError(f"{place}: the duration must be longer than 0")
+    return seconds
+
+
+def _periods(value: Any, slot: float, place: str) -> tuple[float, ...]:
+    if not isinstance(value, dict):
+        listed = value if isinstance(value, list) else [value]
+        if not listed:
+            raise InputError(f"{place}: the list is empty; name a period, or leave the key out")
+        limits.SWEEP.check(len(listed), place)
+        return tuple(positive_duration(period, place) for period in listed)
+    span = validated(_Range, value, place)
+    written = {"from": span.first, "to": span.to, "step": slot if span.step is None else span.step}
+    # Stepping in decimals reaches 0.29 where floats would give 0.29000000000000004.
+    first, last, step = (Fraction(repr(positive_duration(written[key], f"{place}.{key}"))) for key in written)
+    if last < first:
+        raise InputError(f"{place}: `to` is shorter than `from`; swap them, or check their units")
+    count = (last - first) // step + 1
+    limits.SWEEP.check(count, place)
+    return tuple(float(first + number * step) for number in range(count))

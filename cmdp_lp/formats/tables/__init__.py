@@ -1,0 +1,1 @@
+"""Tables of text cells, from delimited text and workbooks, whatever they describe."""

@@ -1,0 +1,1 @@
+"""Questions asked of a whole problem: cross-checks, frontiers, sensitivity and message passing."""

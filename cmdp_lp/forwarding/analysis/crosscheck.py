@@ -1,0 +1,111 @@
+"""The LP against the DP, each from cold."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from cmdp_lp.errors import InfeasibleError, SolverError
+from cmdp_lp.forwarding.base.validation import check_type
+from cmdp_lp.forwarding.solution import Solution
+from cmdp_lp.mdp import methods
+from cmdp_lp.mdp.proof.certify import Stop, certify
+
+# The most by which the two may differ: the LP's tolerances are absolute.
+AGREEMENT = 1e-6
+# HiGHS takes a few seconds at these numbers of variables, and more than their square beyond.
+_QUICK_WITH_ONE_LIMIT, _QUICK_WITH_MANY = 50_000, 20_000
+_SECONDS = 30.0
+
+
+@dataclass(frozen=True)
+class Checks:
+    """The evidence that a solution is optimal.
+
+    Attributes
+    ----------
+    quantity
+        What `lp` and `dp` hold: "reliability", or "objective" for another objective.
+    lp, dp
+        What each side's policy achieves. `lp` is None where the LP was not run.
+    dp_method
+        "dp", or "columns" where the DP prices inside column generation.
+    gap
+        The solution's certified gap, which is a proof on its own.
+    summary
+        The same in a sentence.
+    """
+
+    quantity: str
+    lp: float | None
+    dp: float
+    dp_method: str
+    difference: float | None
+    gap: float
+    summary: str
+
+
+def cross_check(solution: Solution, *, run_lp: bool | None = None) -> Checks:
+    """Solve the problem again by the other kind of method, and compare.
+
+    Parameters
+    ----------
+    run_lp
+        Whether to run the LP, if the solution is not the LP's. By default it runs where it takes no
+        more than a few seconds.
+
+    Raises
+    ------
+    SolverError
+        If the two differ by more than 1e-6, beyond any gap left by a time limit or a wide tolerance,
+        and what 1e-8 of each limit is worth.
+    """
+    check_type(solution, Solution, "solution", "call problem.solve() first")
+    problem, cmdp = solution.problem, solution.problem._form.cmdp
+    quantity = "reliability" if problem.objective is None else "objective"
+    if solution._solved.problem is not cmdp:
+        return _alone(solution, quantity, "the DP takes no CVXPY constraints")
+    if solution.method == "lp":
+        by_dp = problem.solve()
+        by_lp, leeway = solution.objective, solution.gap if solution.status == "time limit" else 0.0
+    else:
+        by_dp, by_lp_or_reason = solution, _by_lp(solution, run_lp)
+        if isinstance(by_lp_or_reason, str):
+            return _alone(solution, quantity, by_lp_or_reason)
+        by_lp, leeway = by_lp_or_reason, solution.gap
+
+    # An LP solver meets a limit only to an absolute tolerance, which is worth the limit's price.
+    leeway += 1e-8 * float(by_dp._solved.certificate.prices[cmdp.goals :] @ cmdp.heaviest[cmdp.goals :])
+    difference = abs(by_lp - by_dp.objective)
+    lp, dp = (1 - by_lp, by_dp.reliability) if problem.objective is None else (by_lp, by_dp.objective)
+    name = "DP" if by_dp.method == "dp" else "DP (column generation)"
+    values = f"LP {lp:.12g}, {name} {dp:.12g}, difference {difference:.2g}"
+    if not difference <= AGREEMENT * max(1.0, abs(by_lp)) + leeway:
+        raise SolverError(f"the LP and the DP disagree on the {quantity}: {values}")
+    return Checks(quantity, lp, dp, by_dp.method, difference, solution.gap, f"{values}: they agree")
+
+
+def _alone(solution: Solution, quantity: str, reason: str) -> Checks:
+    summary = f"{reason}, so the certificate stands alone"
+    return Checks(quantity, None, getattr(solution, quantity), solution.method, None, solution.gap, summary)
+
+
+def _by_lp(solution: Solution, run_lp: bool | None) -> float | str:
+    """Return the objective of the LP's policy, or why there is none."""
+    if run_lp is False:
+        return "the LP was not asked for"
+    from cmdp_lp.mdp.lp import program as lp
+
+    cmdp = solution.problem._form.cmdp
+    variables = lp.size(cmdp)
+    quick = _QUICK_WITH_ONE_LIMIT if len(cmdp.limits) + cmdp.goals <= 2 else _QUICK_WITH_MANY
+    if run_lp is None and variables > quick:
+        return f"the LP would be too slow at {variables:,} variables"
+    stop = Stop(methods.TOLERANCE, None if run_lp else _SECONDS)
+    try:
+        value = certify(cmdp, methods.propose(cmdp, "lp", stop), "lp", stop).value
+    except InfeasibleError:
+        raise SolverError("the LP and the DP disagree: the LP finds no feasible policy") from None
+    except SolverError as error:
+        if stop.seconds_left:
+            return f"the LP solver gave no answer to compare ({error})"
+    return value if stop.seconds_left else f"the LP was too slow, and was stopped after {_SECONDS:g} s"

@@ -1,0 +1,95 @@
+"""Shortest routes: by hops, and by expected transmissions (ETX)."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmdp_lp.errors import InputError
+from cmdp_lp.forwarding.base.network import Network, Node, power_level
+from cmdp_lp.forwarding.base.policy import Policy, Rule
+from cmdp_lp.forwarding.formulation.actions import Actions
+from cmdp_lp.mdp.core import kernels
+from cmdp_lp.mdp.core.kernels import Floats, Ints
+from cmdp_lp.mdp.core.problem import CMDP
+
+
+class Routes(NamedTuple):
+    """By node: the least expected transmissions to the sink, and the link to take (-1 if none)."""
+
+    etx: Floats
+    link: Ints
+
+
+def as_network(given: Any) -> Network:
+    """Accept a networkx graph where a network is expected."""
+    if isinstance(given, Network):
+        return given
+    if hasattr(given, "is_directed"):
+        return Network.from_networkx(given)
+    raise InputError(
+        f"network: expected a Network or a networkx graph, not {type(given).__name__}; "
+        "use read_network or Network.from_links"
+    )
+
+
+def ends(network: Network, source: Node, sink: Node) -> tuple[int, int]:
+    """Return the positions of the source and the sink, which must be two nodes of the network."""
+    start, end = network.index(source, "source"), network.index(sink, "sink")
+    if start == end:
+        raise InputError(f"sink: {sink!r} is also the source, so there is nothing to forward")
+    return start, end
+
+
+def hops_to(network: Network, sink: int) -> Floats:
+    """Return each node's fewest hops to the sink; infinite where it has no route."""
+    count = len(network.nodes)
+    senders = kernels.adjacency(network.dst.astype(np.uint32), network.src.astype(np.uint32), count)
+    hops = kernels.distances(*senders, np.arange(count) == sink, count)
+    return np.where(hops < count, hops, np.inf)
+
+
+def fewest_hops(network: Network, source: Node, sink: Node) -> int:
+    """Return the length of the shortest route. It is an error if there is none."""
+    start, end = ends(network, source, sink)
+    hops = hops_to(network, end)[start]
+    if np.isinf(hops):
+        backwards = np.isfinite(hops_to(network, start)[end])
+        hint = "; there is one the other way, so should the links be two-way?" if backwards else ""
+        raise InputError(f"sink: no route leads from {source!r} to {sink!r}{hint}")
+    return int(hops)
+
+
+def least_etx(network: Network, sink: int, usable: NDArray[np.bool_] | None = None) -> Routes:
+    """Return the routes of least expected transmissions to the sink, over the `usable` links."""
+    from scipy import sparse
+    from scipy.sparse.csgraph import dijkstra
+
+    count = len(network.nodes)
+    links = np.arange(len(network.src)) if usable is None else np.flatnonzero(usable)
+    links = links[np.argsort(-network.pdr[links], kind="stable")]
+    pairs, best = np.unique(network.src[links] * count + network.dst[links], return_index=True)
+    links = links[best]  # of parallel links, the most reliable
+    reverse = network.dst[links].astype(np.int32), network.src[links].astype(np.int32)
+    graph = sparse.csr_array((1 / network.pdr[links], reverse), shape=(count, count))
+    etx, next_hop = dijkstra(graph, indices=sink, return_predecessors=True)
+    routed, taken = np.flatnonzero(next_hop >= 0), np.full(count, -1)
+    taken[routed] = links[pairs.searchsorted(routed * count + next_hop[routed])]
+    return Routes(etx, taken)
+
+
+def etx_policy(actions: Actions, problem: CMDP) -> Policy:
+    """Return the policy that retries along the least-ETX route, in the slots where it may."""
+    network, allowed = actions.network, problem.allowed_by_slot
+    usable = np.logical_or.reduce(allowed)[actions.pair] & (actions.pair >= 0)
+    rules = []
+    for number in least_etx(network, actions.sink, usable).link:
+        if number >= 0:
+            link = network.links[number]
+            level = power_level(network, link)
+            cells = allowed[:, actions.pair[number]]
+            slots = [None] if cells.all() else np.flatnonzero(cells).tolist()
+            rules += [Rule(link.src, slot, link.dst, 1.0, level) for slot in slots]
+    return Policy(rules, actions.mdp.horizon)

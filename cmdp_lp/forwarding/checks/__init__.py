@@ -1,0 +1,1 @@
+"""Judging a given policy, by the certificate or by sending packets."""

@@ -1,0 +1,101 @@
+"""A packet-level simulator. It reads the policy's rules and the network's links, and not the MDP."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmdp_lp.forwarding.base.policy import Mixture, Policy
+from cmdp_lp.forwarding.base.validation import check_number, check_whole
+from cmdp_lp.forwarding.formulation.translate import link_of
+from cmdp_lp.mdp.core.kernels import Floats
+
+if TYPE_CHECKING:
+    from cmdp_lp.forwarding.problem import ForwardingProblem
+
+_MOST_PACKETS = 100_000_000
+
+
+class Estimate(NamedTuple):
+    """A measured mean and its confidence interval."""
+
+    mean: float
+    lower: float
+    upper: float
+
+
+@dataclass(frozen=True, eq=False)
+class Simulation:
+    """What a run of packets measured.
+
+    Attributes
+    ----------
+    reliability
+        With an exact (Clopper-Pearson) interval.
+    energy
+        Per packet, with a Student t interval.
+    arrivals
+        Whether each packet arrived in time.
+    """
+
+    reliability: Estimate
+    energy: Estimate
+    packets: int
+    confidence: float
+    arrivals: NDArray[np.bool_] = field(repr=False)
+
+
+def simulate(
+    problem: ForwardingProblem,
+    policy: Policy | Mixture,
+    packets: int,
+    rng: np.random.Generator,
+    confidence: float,
+) -> Simulation:
+    """Send `packets` independent packets."""
+    from scipy.special import betaincinv, stdtrit
+
+    check_whole(packets, "packets", 2, _MOST_PACKETS)
+    check_number(confidence, "confidence", 0.5, 1 - 1e-12)
+    arrived, spent = _send(problem, policy, packets, rng)
+    tail, hits = (1 - confidence) / 2, int(arrived.sum())
+    lower = betaincinv(hits, packets - hits + 1, tail) if hits else 0.0
+    upper = betaincinv(hits + 1, packets - hits, 1 - tail) if hits < packets else 1.0
+    mean, margin = (
+        float(spent.mean()),
+        float(stdtrit(packets - 1, 1 - tail) * spent.std(ddof=1) / packets**0.5),
+    )
+    reliability = Estimate(hits / packets, float(lower), float(upper))
+    return Simulation(reliability, Estimate(mean, mean - margin, mean + margin), packets, confidence, arrived)
+
+
+def _send(
+    problem: ForwardingProblem, policy: Policy | Mixture, packets: int, rng: np.random.Generator
+) -> tuple[NDArray[np.bool_], Floats]:
+    network, spent = problem.network, np.zeros(packets)
+    if isinstance(policy, Mixture):
+        arrived = np.zeros(packets, dtype=bool)
+        marks = np.cumsum(policy.probabilities)[:-1].searchsorted(rng.random(packets), side="right")
+        for mark, part in enumerate(policy.policies):
+            marked = np.flatnonzero(marks == mark)
+            arrived[marked], spent[marked] = _send(problem, part, len(marked), rng)
+        return arrived, spent
+
+    sink, at = network.index(problem.sink), np.full(packets, network.index(problem.source))
+    for slot in range(problem.deadline):
+        moving = np.flatnonzero(at != sink)
+        moving = moving[at[moving].argsort(kind="stable")]
+        nodes, starts = np.unique(at[moving], return_index=True)
+        for node, here in zip(nodes, np.split(moving, starts[1:]), strict=False):
+            rules = [rule for rule in policy.choices(network.nodes[node], slot) if rule.next_hop is not None]
+            picks = np.cumsum([rule.probability for rule in rules]).searchsorted(
+                rng.random(len(here)), "right"
+            )
+            for pick, rule in enumerate(rules):
+                link, sent = link_of(rule, network, "policy"), here[picks == pick]
+                spent[sent] += network.energy[link]
+                at[sent[rng.random(len(sent)) < network.pdr[link]]] = network.dst[link]
+    return at == sink, spent

@@ -1,0 +1,206 @@
+"""Whether a policy is optimal and, if not, where it loses.
+
+At the optimal prices, a policy's gap splits exactly into what each decision loses against the best
+one in its state, times how often it is taken, plus each limit's unspent amount at its price.
+"""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from fractions import Fraction
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+
+from cmdp_lp import mdp
+from cmdp_lp.errors import AccuracyWarning, SolverError
+from cmdp_lp.forwarding.base.network import Link, Node
+from cmdp_lp.forwarding.base.validation import check_number
+from cmdp_lp.forwarding.formulation.form import Formulation
+from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.proof import plain as proof
+
+if TYPE_CHECKING:
+    from cmdp_lp.forwarding.problem import ForwardingProblem
+
+
+class Mistake(NamedTuple):
+    """In `slot`, `node` `does` one thing where another is `better`: each a `Link`, or None to hold.
+
+    `probability` is how often this happens to a packet, and `loss` what it adds to the gap, with
+    energy counted at its price.
+    """
+
+    node: Node
+    slot: int
+    does: Link | None
+    better: Link | None
+    probability: float
+    loss: float
+
+
+@dataclass(frozen=True, repr=False)
+class Proof:
+    """Bounds proven in rational arithmetic: ``lower <= optimum <= upper``.
+
+    The side that needs a policy within the limits is None if they leave no room for rounding, as an
+    equality does. `gap` is exact too, and None for a policy that uses a barred link.
+    """
+
+    lower: Fraction | None
+    upper: Fraction | None
+    gap: Fraction | None
+
+    def floats(self) -> tuple[float, float]:
+        """Return the bounds rounded outwards, so that they still hold."""
+        return _outward(self.lower, -math.inf), _outward(self.upper, math.inf)
+
+    def __repr__(self) -> str:
+        return "Proof({!r} <= optimum <= {!r})".format(*self.floats())
+
+
+@dataclass(frozen=True)
+class Verification:
+    """The verdict on a policy.
+
+    Attributes
+    ----------
+    optimal
+        Whether it is feasible and its `gap` is at most `tolerance`.
+    objective
+        The policy's miss probability, or its value of the problem's other objective.
+    optimum
+        The best reliability, or the best value of the other objective.
+    gap
+        How much worse the policy is than the proven bound. Breaking a constraint can make it negative.
+    tolerance
+        The greatest gap that counts as optimal here.
+    mistakes
+        The decisions that lose, worst first. With `unspent`, their losses add up to the gap.
+    unspent
+        By constraint, what is lost by leaving it slack; negative where it is exceeded.
+    violations
+        By constraint, how far it is exceeded; for barred links, the expected attempts on them.
+    proof
+        With ``exact=True``.
+    """
+
+    optimal: bool
+    feasible: bool
+    reliability: float
+    miss_probability: float
+    energy: float
+    objective: float = field(repr=False)
+    optimum: float
+    gap: float
+    tolerance: float
+    mistakes: tuple[Mistake, ...] = field(repr=False)
+    unspent: dict[str, float] = field(repr=False)
+    violations: dict[str, float] = field(repr=False)
+    proof: Proof | None = field(repr=False)
+
+
+def verify(problem: ForwardingProblem, flow: Flow, tolerance: float, exact: bool) -> Verification:
+    """Judge the policy that gives `flow`."""
+    check_number(tolerance, "tolerance", 0, 1)
+    form, cmdp = problem._form, problem._form.cmdp
+    best = problem.solve(tolerance=min(tolerance / 100, 1e-9))
+    solved, figures, totals = best._solved, form.figures(flow), cmdp.totals(flow)
+    value, excess = float(totals[: cmdp.goals].max()), totals[cmdp.goals :] - cmdp.bounds
+
+    over = np.where(excess > cmdp.allowance, excess, 0.0)
+    units = form.units(figures.reliability)
+    violations = _nonzero(form.by_limit(np.divide(over, units, out=over, where=units > 0))) | _barred(
+        form, flow
+    )
+    gap = value - solved.certificate.bound
+    allowed = _allowed_gap(solved, tolerance)
+    optimal = not violations and gap <= allowed
+
+    unspent = _nonzero(form.by_limit(-excess * solved.certificate.prices[cmdp.goals :]))
+    unspent |= _nonzero(
+        {"balance": float(solved.certificate.prices[: cmdp.goals] @ (value - totals[: cmdp.goals]))}
+    )
+    return Verification(
+        optimal,
+        not violations,
+        *figures,
+        objective=value,
+        optimum=best.reliability if problem.objective is None else best.objective,
+        gap=gap if violations else max(gap, 0.0),
+        tolerance=allowed,
+        mistakes=() if optimal else _mistakes(form, solved, flow),
+        unspent=unspent,
+        violations=violations,
+        proof=_prove(problem, solved, flow, gap, allowed) if exact else None,
+    )
+
+
+def _allowed_gap(solved: mdp.Solution, tolerance: float) -> float:
+    """Return the gap that counts as optimal: a share of the optimum, and what is unknown about that."""
+    problem, asked = solved.problem, tolerance * abs(solved.value)
+    unknown = 100 * problem.rounding(solved.certificate) + solved.gap
+    if solved.method == "columns":  # whose master meets each limit only to its own tolerance
+        unknown += 1e-10 * float(solved.certificate.prices[problem.goals :] @ problem.scales)
+        if unknown > max(asked, 1e-6 * abs(solved.value)):
+            message = f"the optimum is known only to within {unknown:.2g}, so that is the tolerance"
+            warnings.warn(message, AccuracyWarning, stacklevel=4)
+    return asked + unknown
+
+
+def _nonzero(amounts: dict[str, float]) -> dict[str, float]:
+    return {name: amount for name, amount in amounts.items() if amount}
+
+
+def _barred(form: Formulation, flow: Flow) -> dict[str, float]:
+    slots, pairs = np.divmod(flow.index, form.actions.mdp.pairs)
+    masks = {stated.label: stated.allowed for stated in form.stated if stated.allowed is not None}
+    return _nonzero(
+        {label: float(flow.mass[~mask[slots % len(mask), pairs]].sum()) for label, mask in masks.items()}
+    )
+
+
+def _mistakes(form: Formulation, solved: mdp.Solution, flow: Flow) -> tuple[Mistake, ...]:
+    actions, certificate = form.actions, solved.certificate
+    moves, values = actions.mdp.moves, certificate.values
+    slot, pair = np.divmod(flow.index, actions.mdp.pairs)
+    node, weights = moves.state[pair], form.cmdp.priced(certificate.prices)[0]
+    ahead = (
+        moves.stay[pair] * values[slot + 1, node] + moves.move[pair] * values[slot + 1, moves.target[pair]]
+    )
+    regret = weights[slot % len(weights), pair] + ahead - values[slot, node]
+    loss = np.where(abs(regret) > 1e-12 * abs(values[slot, node]), flow.mass * regret, 0.0)
+    better = form.cmdp.table(certificate)[slot, node]
+    return tuple(
+        Mistake(
+            actions.network.nodes[node[entry]],
+            int(slot[entry]),
+            actions.named(pair[entry]),
+            actions.named(better[entry]),
+            float(flow.mass[entry]),
+            float(loss[entry]),
+        )
+        for entry in np.argsort(-loss, kind="stable")
+        if loss[entry] and better[entry] != pair[entry]
+    )
+
+
+def _prove(problem: ForwardingProblem, solved: mdp.Solution, flow: Flow, gap: float, allowed: float) -> Proof:
+    lower, upper, value = proof.prove(solved, flow)
+    exact_gap = None if value is None else value - lower
+    if exact_gap is not None and abs(exact_gap - gap) > allowed + 1e-9 * abs(gap) + 1e-280:
+        raise SolverError(
+            f"the exact gap, {float(exact_gap):.6g}, disagrees with the computed one, {gap:.6g}"
+        )
+    if problem.objective is not None:
+        return Proof(lower, upper, exact_gap)
+    return Proof(None if upper is None else 1 - upper, 1 - lower, exact_gap)
+
+
+def _outward(bound: Fraction | None, direction: float) -> float:
+    if bound is None:
+        return direction
+    near = float(bound)
+    return near if near == bound or (near < bound) == (direction < 0) else math.nextafter(near, direction)

@@ -1,0 +1,111 @@
+"""The network as an MDP.
+
+The state is the node that has the packet. A node's actions are its links, in the network's order,
+and last of all holding the packet. The sink only holds.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmdp_lp.forwarding.base.network import Link, Network, Node
+from cmdp_lp.mdp.core.kernels import Floats, Ints, Moves, kernel
+from cmdp_lp.mdp.core.process import MDP
+
+
+class Actions:
+    """The state-action pairs of a network, and the link that each stands for.
+
+    Attributes
+    ----------
+    source, sink
+        Positions in the network's nodes.
+    mdp
+        With every action allowed.
+    link, energy
+        By pair: the link's position in the network, or -1 for holding, and the energy spent.
+    """
+
+    def __init__(self, network: Network, source: int, sink: int, deadline: int) -> None:
+        self.network, self.source, self.sink = network, source, sink
+        nodes = len(network.nodes)
+        arrays = network.src, network.dst, network.pdr, network.loss, network.energy
+        moves, self.link, self.energy = _lay_out(*arrays, nodes, sink)
+        initial = np.zeros(nodes)
+        initial[source] = 1
+        self.mdp = MDP(moves, initial, deadline, moves.pointers[1:].astype(np.int64) - 1)
+
+    @cached_property
+    def pair(self) -> Ints:
+        """Each link's pair; -1 for the links that leave the sink."""
+        pairs = np.full(len(self.network.src), -1)
+        pairs[self.link[self.link >= 0]] = self.sending()
+        return pairs
+
+    def sending(self, src: Node | None = None, dst: Node | None = None) -> Ints:
+        """Return the pairs that transmit from `src` to `dst`, where None is any node."""
+        if src is not None and dst is not None:
+            pairs = self.pair[self.network.between(src, dst)]
+            return pairs[pairs >= 0]
+        if src is not None:
+            node = self.network.index(src)
+            return np.arange(int(self.mdp.moves.pointers[node]), self.mdp.idle[node])
+        if dst is not None:
+            return self._incoming[self.network.index(dst)]
+        return np.flatnonzero(self.link >= 0)
+
+    def named(self, pair: int) -> Link | None:
+        """Return the link on which `pair` transmits, or None if it holds."""
+        return self.network.links[self.link[pair]] if self.link[pair] >= 0 else None
+
+    def degraded(self, factor: float | Floats) -> MDP:
+        """Return the MDP with its delivery probabilities multiplied by `factor`, one or by pair."""
+        moves = self.mdp.moves
+        move = moves.move * factor
+        return replace(self.mdp, moves=moves._replace(move=move, stay=moves.stay + (moves.move - move)))
+
+    @cached_property
+    def _incoming(self) -> list[Ints]:
+        pairs, target = self.sending(), self.mdp.moves.target
+        pairs = pairs[target[pairs].argsort(kind="stable")]
+        return np.split(pairs, target[pairs].searchsorted(np.arange(1, self.mdp.states)))
+
+
+@kernel
+def _lay_out(
+    src: NDArray[np.intp],
+    dst: NDArray[np.intp],
+    pdr: Floats,
+    loss: Floats,
+    energy: Floats,
+    nodes: int,
+    sink: int,
+) -> tuple[Moves, Ints, Floats]:
+    """Return the moves, and each pair's link (-1 for holding) and energy."""
+    size = len(src) + nodes
+    pointers, state, target = (
+        np.empty(nodes + 1, np.uint32),
+        np.empty(size, np.uint32),
+        np.empty(size, np.uint32),
+    )
+    stay, move, cost, links = np.empty(size), np.empty(size), np.empty(size), np.empty(size, np.int64)
+    link = pair = 0
+    for node in range(nodes):
+        pointers[node] = pair
+        while link < len(src) and src[link] == node:
+            if node != sink:
+                state[pair], target[pair], links[pair] = node, dst[link], link
+                stay[pair], move[pair], cost[pair] = loss[link], pdr[link], energy[link]
+                pair += 1
+            link += 1
+        state[pair], target[pair], links[pair] = node, node, -1
+        stay[pair], move[pair], cost[pair] = 1.0, 0.0, 0.0
+        pair += 1
+    pointers[nodes] = pair
+    none = pointers[:0]
+    moves = Moves(pointers, state[:pair], stay[:pair], target[:pair], move[:pair], none, none, move[:0])
+    return moves, links[:pair], cost[:pair]

@@ -1,0 +1,1 @@
+"""The occupation-measure LP, and any convex problem over it."""

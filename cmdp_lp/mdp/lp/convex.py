@@ -1,0 +1,176 @@
+"""Any convex problem over the occupation measure, solved by CVXPY and certified by the DP.
+
+CVXPY puts the problem in conic form, where every constraint is affine in a cone. Its Lagrangian at
+the solver's multipliers is then a linear cost on the occupation measure, whose least value over all
+policies is one backward pass: a lower bound, whatever the solver's accuracy.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+from scipy import sparse
+
+from cmdp_lp.errors import InfeasibleError, SolverError
+from cmdp_lp.mdp.core.costs import Cost
+from cmdp_lp.mdp.core.kernels import Floats, Ints
+from cmdp_lp.mdp.core.problem import CMDP, stack
+from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.lp import program as lp
+from cmdp_lp.mdp.proof.certify import Solution
+
+#: A constraint counts as met within this share of its sides (1 at least), and a gap within this of the cost.
+ACCURACY = 1e-6
+_TRACE = 1e-8
+
+
+class Answer(NamedTuple):
+    """A solution, and the multiplier of each constraint that was given."""
+
+    solution: Solution
+    duals: list[Any]
+
+
+class Occupation:
+    """The occupation measure as a CVXPY variable, over every state that can be reached."""
+
+    def __init__(self, problem: CMDP) -> None:
+        self.problem = problem
+        self.layout = lp.layout(problem.mdp, lp.live_states(problem, hopeless=True))
+        self.x = cp.Variable(len(self.layout.index), nonneg=True, name="occupation")
+
+    def totals(self, costs: Sequence[Cost]) -> Any:
+        """Return the costs as a vector expression."""
+        return self.layout.rows(stack(self.problem.mdp, costs)) @ self.x
+
+    def is_foreign(self, term: Any) -> bool:
+        """Whether `term` has another occupation measure in it, which nothing here would constrain."""
+        return any(one.name() == self.x.name() and one is not self.x for one in term.variables())
+
+    def feasible(self, constraints: Sequence[Any], solver: str | None) -> bool:
+        """Whether the solver finds an occupation measure that meets the constraints."""
+        try:
+            self.run(cp.Problem(cp.Minimize(0), constraints), solver, {})
+        except InfeasibleError:
+            return False
+        return True
+
+    def run(self, program: Any, solver: str | None, options: Mapping[str, Any]) -> lp.Run:
+        """Solve `program` over occupation measures: by default with HiGHS if linear, else with Clarabel."""
+        return lp.run(self._whole(program), solver or _default_solver(program), options)
+
+    def _whole(self, program: Any) -> Any:
+        balance = self.layout.balance @ self.x == self.layout.supply
+        return cp.Problem(program.objective, [balance, *program.constraints])
+
+    def solve(
+        self, cost: Any, constraints: Mapping[str, Any], solver: str | None, options: Mapping[str, Any]
+    ) -> Answer:
+        """Minimise `cost`. Afterwards every expression has the value that the evaluated policy gives it."""
+        mdp, program = self.problem.mdp, cp.Problem(cp.Minimize(cost), list(constraints.values()))
+        name, whole = str(solver or _default_solver(program)).upper(), self._whole(program)
+        if name in ("CLARABEL", "SCS") or name == _default_solver(program):
+            priced = self._linearised(whole, name, options)
+        else:  # its multipliers come in a form of its own, and any good ones give a bound
+            priced = self._linearised(whole, _default_solver(program), {})
+            self.run(program, name, options)
+        duals = [constraint.dual_value for constraint in constraints.values()]
+        lagrangian = CMDP(mdp, priced, tie_break=self.problem.tie_break)
+        certificate = lagrangian.certificate(np.ones(1))
+
+        raw, solvers_value = np.array(self.x.value, dtype=float), program.objective.value
+        self._adopt(0 * raw)
+        with np.errstate(all="ignore"):
+            # What doing nothing costs gives the objective a scale, even where its optimum is near 0.
+            size = abs(float(np.nan_to_num(np.sum(cost.value), posinf=0.0, neginf=0.0)))
+        # An interior-point solver leaves a trace of mass on every action, which would bloat the tables.
+        chances = mdp.probabilities(Flow(self.layout.index, raw.clip(0.0), np.empty(0)))
+        flow = self._adopt(np.where((raw > _TRACE) | (chances > 0.01), raw, 0.0))
+        if _broken(constraints, 10 * _TRACE) or not program.objective.value <= solvers_value + 10 * _TRACE:
+            flow = self._adopt(raw)
+        if broken := _broken(constraints, ACCURACY):
+            raise SolverError(f"the solver's policy breaks {broken}")
+        value = float(np.sum(cost.value))
+        gap = max(value - certificate.bound, 0.0) + lagrangian.rounding(certificate)
+        if not np.isfinite(gap):
+            raise SolverError(f"the objective of the solver's policy is {value}")
+        status = "optimal" if gap <= ACCURACY * max(size, abs(value)) else "inaccurate"
+        return Answer(Solution(value, gap, np.empty(0), "lp", status, lagrangian, flow, certificate), duals)
+
+    def _adopt(self, odds: Floats) -> Flow:
+        """Evaluate the policy with these odds, and give the variable the value that results."""
+        flow = self.problem.mdp.evaluate(self.layout.index, odds)
+        self.x.value = np.bincount(self.layout.index.searchsorted(flow.index), flow.mass, self.x.size)
+        return flow
+
+    def _linearised(self, whole: Any, solver: str, options: Mapping[str, Any]) -> Cost:
+        """Solve, and return a linear cost that lies under the objective wherever the constraints hold.
+
+        The solver minimises ``v @ P @ v / 2 + c @ v`` with ``b - A @ v`` in a cone, whose first rows
+        are equalities and whose next are inequalities.
+        """
+        data, answer = lp.run(whole, solver, options)
+        at, duals = _primal_and_dual(solver, answer)
+        A, b, cones = sparse.csr_array(data["A"]), data["b"], data["dims"]
+        balance, ours = self._locate(A, b)
+
+        # The DP keeps the balance and x >= 0 by itself, so those rows go without a price.
+        inequality = np.zeros(len(b), dtype=bool)
+        inequality[cones.zero : cones.zero + cones.nonneg] = True
+        signs = (np.diff(A.indptr) == 1) & (A[:, ours].sum(axis=1) < 0) & (b == 0)
+        duals[balance] = duals[~np.isfinite(b) | (inequality & (signs | (duals < 0)))] = 0
+        bend = data["P"] @ at if data.get("P") is not None else 0 * at
+        slope = data["c"] + bend + duals @ A
+        value = whole.solution.opt_val + duals @ (A @ at - np.where(duals == 0, 0.0, b))
+
+        change = _worst_change(slope, at, data.get("lower_bounds"), data.get("upper_bounds"))
+        change[ours] = (slope * at)[ours]
+        mdp = self.problem.mdp
+        linear = Cost(mdp.timed_keys + self.layout.index, slope[ours], mdp.space(timed=True))
+        return linear + mdp.cost(constant=value - change.sum())
+
+    def _locate(self, A: Any, b: Floats) -> tuple[slice, Ints]:
+        """Return the rows of the balance in a solver's matrix, and the columns of the occupation measure."""
+        balance = abs(self.layout.balance)
+        for first in np.flatnonzero(abs(b) == self.layout.supply[0]):
+            rows = slice(first, first + balance.shape[0])
+            columns = np.unique(A[rows].indices)
+            block = abs(A[rows][:, columns])
+            if block.shape == balance.shape and abs(block - balance).max() < 1e-12:
+                return rows, columns
+        raise SolverError("this version of CVXPY lays problems out in a way that we cannot certify")
+
+
+def _default_solver(program: Any) -> str:
+    return "HIGHS" if program.is_lp() else "CLARABEL"
+
+
+def _primal_and_dual(solver: str, answer: Any) -> tuple[Floats, Floats]:
+    if solver == "HIGHS":
+        return np.array(answer["solution"].col_value), np.negative(answer["solution"].row_dual)
+    if solver == "SCS":
+        return np.array(answer["x"]), np.array(answer["y"])
+    return np.array(answer.x), np.array(answer.z)
+
+
+def _broken(constraints: Mapping[str, Any], accuracy: float) -> str | None:
+    for name, constraint in constraints.items():
+        sides = (abs(np.asarray(side.value)) for side in constraint.args)
+        size = max(np.max(side, initial=1.0, where=np.isfinite(side)) for side in sides)
+        if not (excess := np.max(constraint.violation())) <= accuracy * size:
+            return f"{name} by {excess:.3g}"
+    return None
+
+
+def _worst_change(slope: Floats, at: Floats, lower: Floats | None, upper: Floats | None) -> Floats:
+    """Charge for the slope left on each other variable, where exact multipliers would leave none.
+
+    This is the one step that is not a proof: it takes a variable's optimum to lie within its own size,
+    plus 1, of where the solver left it.
+    """
+    down = np.inf if lower is None else at - lower
+    up = np.inf if upper is None else upper - at
+    return abs(slope) * np.minimum(np.where(slope > 0, down, up), abs(at) + 1)

@@ -1,0 +1,272 @@
+"""The occupation-measure LP: one variable for the probability of each pair in each slot."""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from cmdp_lp import limits
+from cmdp_lp.errors import InfeasibleError, InputError, SolverError, suggestion
+from cmdp_lp.mdp import highs
+from cmdp_lp.mdp.core.kernels import Floats, Ints
+from cmdp_lp.mdp.core.problem import CMDP
+from cmdp_lp.mdp.core.process import MDP
+from cmdp_lp.mdp.proof.certify import Proposal, Stop
+
+# HiGHS would drop coefficients under 1e-9 and accept errors of 1e-7, and still say "optimal".
+HIGHS_OPTIONS = {
+    "primal_feasibility_tolerance": 1e-9,
+    "dual_feasibility_tolerance": 1e-9,
+    "small_matrix_value": 1e-12,
+}
+_SECOND_TRY = {"solver": "ipm", "small_matrix_value": 1e-9}  # if simplex ends without a verdict
+_FOR_CVXPY = ("verbose", "enforce_dpp", "ignore_dpp", "canon_backend")  # options that no solver takes
+#: A total under this share of its greatest weight is rare: the variables are scaled to resolve it.
+RARE = 1e-3
+
+
+@dataclass(frozen=True, eq=False)
+class Layout:
+    """The constraints ``balance @ x == supply``, ``x >= 0`` that make x an occupation measure.
+
+    Variable i stands for `index[i]`, which is ``slot * pairs + pair``, and row i of `balance` for
+    `states[i]`, which is ``slot * states + state``. ``lift @ x`` is the flow's value on every key.
+    """
+
+    index: Ints
+    states: Ints
+    balance: Any
+    supply: Floats
+    lift: Any
+
+    def rows(self, matrix: Any) -> Any:
+        """Rewrite a matrix of costs by key as a sparse matrix of costs by variable."""
+        return sparse.csr_array(matrix) @ self.lift[: matrix.shape[1]]
+
+
+def live_states(problem: CMDP, *, hopeless: bool = False) -> NDArray[np.bool_]:
+    """Return, by slot and state, where a choice matters; with `hopeless`, all that can be reached."""
+    mdp, window = problem.mdp, problem.window
+    slots = np.arange(mdp.horizon)[:, np.newaxis]
+    return (window.first <= slots) & (hopeless | (slots <= window.last) | (slots == 0))
+
+
+def size(problem: CMDP) -> int:
+    """Count the LP's variables, barred ones included, without building it."""
+    return int(live_states(problem).sum(axis=0) @ np.diff(problem.mdp.moves.pointers))
+
+
+def layout(mdp: MDP, live: NDArray[np.bool_]) -> Layout:
+    """Build the LP over the `live` states. Mass that leaves them is taken to rest where it lands."""
+    counts = np.diff(mdp.moves.pointers).astype(np.int64)
+    limits.LP_VARIABLES.check(live.sum(axis=0) @ counts, "the LP")
+    states = np.flatnonzero(live)
+    slot_of_row, state_of_row = np.divmod(states, mdp.states)
+    widths = counts[state_of_row]
+    row = np.repeat(np.arange(len(states)), widths)
+    pair = np.arange(len(row)) + (mdp.moves.pointers[state_of_row] - (widths.cumsum() - widths))[row]
+    if mdp.allowed is not None:
+        kept = mdp.allowed[slot_of_row[row] % len(mdp.allowed), pair]
+        row, pair = row[kept], pair[kept]
+    slot, variable = slot_of_row[row], np.arange(len(row))
+    index = slot * mdp.pairs + pair
+
+    row_of_state = np.full((mdp.horizon + 1) * mdp.states, -1)
+    row_of_state[states] = np.arange(len(states))
+    outcomes = mdp.transitions[pair].tocoo()
+    onward = row_of_state[(slot[outcomes.row] + 1) * mdp.states + outcomes.col]
+    goes_on, ends = onward >= 0, onward < 0
+
+    ones = np.ones(len(row))
+    balance = _assemble(
+        (len(states), len(row)),
+        (row, variable, ones),
+        (onward[goes_on], outcomes.row[goes_on], -outcomes.data[goes_on]),
+    )
+    starts = variable[slot == 0]
+    lift = _assemble(
+        (mdp.timed_keys + mdp.horizon * mdp.pairs, len(row)),
+        (pair, variable, ones),
+        (mdp.pairs + outcomes.col[ends], outcomes.row[ends], outcomes.data[ends]),
+        (np.full(len(starts), mdp.timed_keys - 1), starts, ones[starts]),
+        (mdp.timed_keys + index, variable, ones),
+    )
+    return Layout(index, states, balance, np.where(slot_of_row == 0, mdp.initial[state_of_row], 0.0), lift)
+
+
+def _assemble(shape: tuple[int, int], *blocks: tuple[Any, Any, Any]) -> Any:
+    rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
+    return sparse.csr_array((values, (rows, columns)), shape=shape)
+
+
+def units(problem: CMDP) -> Floats:
+    """Return what to divide each row by, so that a solver's absolute tolerances suit any unit of cost.
+
+    A limit far below its weights is scaled up only within reason, as the other rows cannot follow it.
+    """
+    heaviest = problem.heaviest
+    by_limit = problem.scales.clip(1e-6 * heaviest[problem.goals :], heaviest[problem.goals :])
+    return np.concatenate([np.full(problem.goals, heaviest[: problem.goals].max()), by_limit])
+
+
+def rare_rows(problem: CMDP, size: float = np.inf) -> NDArray[np.bool_]:
+    """Return which objectives (of at most `size`) and limits only rare events can count towards."""
+    most = np.append([size] * problem.goals, problem.bounds)
+    return (most > 0) & (most < RARE * problem.heaviest) & ~problem.signed
+
+
+class Scaled:
+    """The LP in units in which every number that matters is near 1.
+
+    If the miss probability may be 1e-9, an action after which half of the packets are missed can have
+    a mass of 2e-9 at most. So that is the unit of its variable, and each row of `balance` has the
+    unit of its largest variable. `size` is a value that the objective is known not to exceed.
+
+    Attributes
+    ----------
+    sizes, units
+        The mass that each variable stands for, and what each row of `costs` was divided by.
+    """
+
+    def __init__(self, problem: CMDP, size: float = np.inf) -> None:
+        self.problem = problem
+        self.layout = plain = layout(problem.mdp, live_states(problem))
+        self.rare = rare_rows(problem, size)
+        self.units = np.where(self.rare, np.append([size] * problem.goals, problem.bounds), units(problem))
+        costs = sparse.diags_array(1 / self.units) @ plain.rows(problem.matrix)
+        self.bounds = problem.bounds / self.units[problem.goals :]
+        self.sizes = np.ones(len(plain.index))
+        self.balance, self.supply, self.costs = plain.balance, plain.supply, costs
+        if self.rare.any():
+            values = problem.certificate(self.rare / self.units).values.ravel()[plain.states]
+            self.sizes /= np.maximum(self.rare @ costs - values @ plain.balance.minimum(0), 1.0)
+            by_variable = sparse.diags_array(self.sizes)
+            by_row = 1 / (plain.balance @ by_variable).max(axis=1).toarray().ravel()
+            self.balance = sparse.diags_array(by_row) @ plain.balance @ by_variable
+            self.supply, self.costs = by_row * plain.supply, costs @ by_variable
+
+    def proposal(self, variables: Floats, duals: Floats) -> Proposal:
+        """Evaluate a solver's policy as it stands, and certify it at its multipliers of `costs`."""
+        problem, mdp, goals = self.problem, self.problem.mdp, self.problem.goals
+        # Any prices that are not negative give a valid bound, only perhaps a loose one.
+        prices = np.nan_to_num(duals, posinf=0.0).clip(0.0)
+        prices[:goals] = prices[:goals] / prices[:goals].sum() if prices[:goals].any() else 1 / goals
+        # In a rare unit, a price that matters can be under the tolerance. Erring upwards costs nothing.
+        prices[goals:] += HIGHS_OPTIONS["dual_feasibility_tolerance"] * self.rare[goals:]
+        certificate = problem.certificate(prices * self.units[0] / self.units)
+        index, mass = self.layout.index, variables * self.sizes
+        if self.rare.any():
+            # Mass too slight for the solver to see must not be dropped: it acts best at the solver's prices.
+            unseen = self.layout.states[self.layout.balance.maximum(0) @ mass.clip(0.0) == 0]
+            best = unseen // mdp.states * mdp.pairs + problem.table(certificate).ravel()[unseen]
+            index, mass = np.concatenate([index, best]), np.concatenate([mass, np.ones(len(best))])
+        return Proposal(mdp.evaluate(index, mass), certificate)
+
+
+class Program:
+    """A `CMDP` as a CVXPY problem. `x` is the occupation measure."""
+
+    def __init__(self, problem: CMDP, size: float = np.inf) -> None:
+        import cvxpy as cp
+
+        self._scaled = scaled = Scaled(problem, size)
+        self.layout, goals = scaled.layout, problem.goals
+        self._variables = variables = cp.Variable(len(scaled.sizes), nonneg=True)
+        self.x = cp.multiply(scaled.sizes, variables)
+        self._priced: list[tuple[slice, Any]] = []
+        if problem.limits:
+            self._priced.append((slice(goals, None), scaled.costs[goals:] @ variables <= scaled.bounds))
+        if goals == 1:
+            objective = scaled.costs[[0]].toarray()[0] @ variables
+        else:
+            objective = cp.Variable()
+            self._priced.append((slice(goals), scaled.costs[:goals] @ variables <= objective))
+        constraints = [scaled.balance @ variables == scaled.supply, *(rows for _, rows in self._priced)]
+        self.cvxpy = cp.Problem(cp.Minimize(objective), constraints)
+
+    def proposal(self) -> Proposal:
+        """Return the policy and the certificate of the solved program."""
+        duals = np.zeros(len(self._scaled.units))
+        for place, constraint in self._priced:
+            if constraint.dual_value is not None:
+                duals[place] = np.ravel(constraint.dual_value)
+        return self._scaled.proposal(np.array(self._variables.value, dtype=float), duals)
+
+
+def solve(
+    problem: CMDP, stop: Stop, solver: str | None, options: Mapping[str, Any], size: float = np.inf
+) -> Proposal:
+    """Build the LP and solve it from cold."""
+    program = Program(problem, size)
+    run(program.cvxpy, solver or "HIGHS", options, stop.seconds_left)
+    return program.proposal()
+
+
+class Run(NamedTuple):
+    """What CVXPY gave a solver, and the solver's own answer."""
+
+    data: Mapping[str, Any]
+    answer: Any
+
+
+def run(program: Any, solver: str, options: Mapping[str, Any], seconds: float = np.inf) -> Run:
+    """Solve a CVXPY problem from cold. Afterwards its variables have values, good or bad."""
+    import cvxpy as cp
+
+    name, installed = str(solver).upper(), _installed()
+    if name not in installed:
+        hint = suggestion(name, installed) or f"; there are {', '.join(installed)}"
+        raise InputError(f"solver: CVXPY has no installed solver {solver!r}{hint}")
+    general = {key: value for key, value in options.items() if key in _FOR_CVXPY}
+    own = {key: value for key, value in options.items() if key not in (*_FOR_CVXPY, "warm_start")}
+    verbose, settings = own.pop("solver_verbose", general.get("verbose")), _settings(name, own, seconds)
+    for variable in program.variables():
+        variable.value = None  # some atoms fail when they try to start from an earlier answer
+    try:
+        with warnings.catch_warnings(), highs.own_threads("threads" in settings.get("highs_options", ())):
+            # CVXPY passes on the solver's doubts; the certificate measures them.
+            warnings.filterwarnings("ignore", "Solution may be inaccurate|\\s*The problem is either")
+            data, chain, inverse = program.get_problem_data(name, solver_opts=settings, **general)
+            answer = chain.solve_via_data(program, data, False, bool(verbose), settings)
+            program.unpack_results(answer, chain, inverse)
+    except (cp.SolverError, ValueError, TypeError) as error:
+        if name == "HIGHS" and not options:
+            return run(program, name, _SECOND_TRY, seconds)
+        reason = "it ended without a verdict" if "Cannot unpack" in str(error) else error
+        raise SolverError(f"{name} failed: {reason}") from error
+    if "infeasible" in program.status:
+        raise InfeasibleError
+    values = [variable.value for variable in program.variables()]
+    if any(value is None or not np.isfinite(value).all() for value in values):
+        raise SolverError(f"{name} gave no solution; its status is {program.status!r}")
+    return Run(data, answer)
+
+
+@functools.cache
+def _installed() -> list[str]:
+    import cvxpy as cp
+
+    return list(cp.installed_solvers())
+
+
+def _settings(solver: str, options: Mapping[str, Any], seconds: float) -> dict[str, Any]:
+    settings = dict(options)
+    if np.isfinite(seconds):
+        names = {"HIGHS": "time_limit", "CLARABEL": "time_limit", "SCS": "time_limit_secs"}
+        if solver not in names:
+            raise InputError(f"time_limit: give {solver} its own option for that in solver_options")
+        settings[names[solver]] = max(seconds, 1e-6)
+    if solver == "HIGHS":
+        # Nested, because one of HiGHS's own options is called "solver".
+        nested = settings.pop("highs_options", {})
+        return {"highs_options": HIGHS_OPTIONS | settings | nested}
+    if solver == "SCS" and "eps" not in settings:
+        return {"eps_abs": 1e-9, "eps_rel": 1e-9} | settings  # its default leaves errors of 1e-4
+    return settings

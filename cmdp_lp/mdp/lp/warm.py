@@ -1,0 +1,68 @@
+"""The LP, started from the basis that the DP's answer implies."""
+
+from __future__ import annotations
+
+import highspy
+import numpy as np
+from scipy import sparse
+
+from cmdp_lp.errors import SolverError
+from cmdp_lp.mdp import highs
+from cmdp_lp.mdp.core.kernels import Ints
+from cmdp_lp.mdp.core.problem import CMDP
+from cmdp_lp.mdp.lagrangian import dp
+from cmdp_lp.mdp.lp import program as lp
+from cmdp_lp.mdp.proof.certify import Proposal, Stop
+
+_STATUS = np.array(
+    [highspy.HighsBasisStatus.kLower, highspy.HighsBasisStatus.kBasic, highspy.HighsBasisStatus.kUpper],
+    dtype=object,
+)
+_AT_LOWER, _BASIC, _AT_UPPER = range(3)
+
+
+def solve(problem: CMDP, stop: Stop) -> Proposal:
+    """Solve a problem to which the DP applies by simplex, which has few pivots left to make."""
+    start = dp.solve(problem, stop)
+    scaled = lp.Scaled(problem, float(problem.totals(start.flow)[0]))
+    layout = scaled.layout
+    solver = highs.with_rows(
+        np.concatenate([scaled.supply, np.full(len(problem.limits), -np.inf)]),
+        np.concatenate([scaled.supply, scaled.bounds]),
+        # Steepest-edge weights for a given basis cost more than all the pivots that remain.
+        simplex_dual_edge_weight_strategy=0,
+        time_limit=stop.seconds_left,
+        **lp.HIGHS_OPTIONS,
+    )
+    highs.add_columns(
+        solver, sparse.vstack([scaled.balance, scaled.costs[1:]]).T, scaled.costs[[0]].toarray()[0]
+    )
+    basic = _basic_entries(problem, start, layout.states)
+    columns = np.full(len(layout.index), _AT_LOWER)
+    columns[layout.index.searchsorted(basic)] = _BASIC
+    binds = len(basic) > len(layout.states)
+    slacks = [_AT_LOWER] * len(layout.states) + [_AT_UPPER if binds else _BASIC] * len(problem.limits)
+    basis = highspy.HighsBasis()
+    basis.col_status, basis.row_status = _STATUS[columns].tolist(), _STATUS[slacks].tolist()
+    basis.valid, basis.alien = True, False
+    highs.check(solver.setBasis(basis))
+    if not highs.solved(solver):
+        if solver.getModelStatus() == highspy.HighsModelStatus.kTimeLimit:
+            return start
+        raise SolverError(f"HiGHS stopped: {solver.modelStatusToString(solver.getModelStatus())}")
+    answer = solver.getSolution()
+    duals = np.append(1.0, np.negative(answer.row_dual[len(layout.states) :]))
+    return scaled.proposal(np.array(answer.col_value), duals)
+
+
+def _basic_entries(problem: CMDP, start: Proposal, states: Ints) -> Ints:
+    """Return a best action for each state and, if the limit binds, one tied action that mixes in."""
+    mdp = problem.mdp
+    table = problem.table(start.certificate).ravel()
+    basic = states // mdp.states * mdp.pairs + table[states]
+    slot, pair = np.divmod(start.flow.index, mdp.pairs)
+    state = slot * mdp.states + mdp.moves.state[pair]
+    others = np.flatnonzero((pair != table[state]) & np.isin(state, states))
+    if len(start.parts) < 2 or not others.size:
+        return basic
+    return np.append(basic, start.flow.index[others[start.flow.mass[others].argmax()]])

@@ -1,0 +1,117 @@
+"""What a method proposes, and what is left of it once the policy is evaluated and the gap proven."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from cmdp_lp.errors import SolverError
+from cmdp_lp.mdp.core.kernels import Floats
+from cmdp_lp.mdp.core.problem import CMDP, Certificate
+from cmdp_lp.mdp.core.process import Flow
+
+
+class Stop:
+    """When a search may end: at a gap of `tolerance` times the cost, or after `time_limit` seconds."""
+
+    def __init__(self, tolerance: float, time_limit: float | None = None) -> None:
+        self.tolerance = tolerance
+        self._end = math.inf if time_limit is None else time.monotonic() + time_limit
+
+    @property
+    def seconds_left(self) -> float:
+        return max(self._end - time.monotonic(), 0.0)
+
+
+class Proposal(NamedTuple):
+    """A method's evaluated policy and its certificate.
+
+    `parts` are the deterministic policies that the policy mixes, with their probabilities, where the
+    method has them. `ties_broken` says that no optimal policy has less of the tie-breaking cost.
+    """
+
+    flow: Flow
+    certificate: Certificate
+    parts: tuple[tuple[float, Flow], ...] = ()
+    ties_broken: bool = False
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """A policy for a `CMDP`, with figures that come from evaluating it.
+
+    Attributes
+    ----------
+    value
+        The policy's objective.
+    gap
+        Proven: no policy within the limits does better than ``value - gap``. It includes an allowance
+        for floating-point rounding.
+    usage
+        The policy's cost under each limit.
+    status
+        "optimal", or why the gap is wider than was asked for: "time limit" or "inaccurate".
+    """
+
+    value: float
+    gap: float
+    usage: Floats = field(repr=False)
+    method: str
+    status: str
+    problem: CMDP = field(repr=False)
+    flow: Flow = field(repr=False)
+    certificate: Certificate = field(repr=False)
+    parts: tuple[tuple[float, Flow], ...] = field(default=(), repr=False)
+
+    @cached_property
+    def prices(self) -> Floats:
+        """How much the objective falls for each unit by which each limit is relaxed."""
+        if self.method == "dp":
+            return self.certificate.prices[1:]
+        from cmdp_lp.mdp.lagrangian.prices import marginal
+
+        return marginal(self)
+
+    @property
+    def policy(self) -> Floats:
+        """The probability of each pair given its state, by slot and pair; 0 in states never reached."""
+        mdp = self.problem.mdp
+        table = np.zeros(mdp.horizon * mdp.pairs)
+        table[self.flow.index] = mdp.probabilities(self.flow)
+        return table.reshape(mdp.horizon, mdp.pairs)
+
+
+def unresolved(problem: CMDP, value: float, floor: float) -> float:
+    """Return the gap that a solver of absolute accuracy `floor` may leave on an objective of this value.
+
+    An objective with no negative weight is rescaled as it falls, so it keeps its leading digits.
+    """
+    unit = float(problem.heaviest[: problem.goals].max())
+    if problem.signed[: problem.goals].any():
+        return floor * max(unit, abs(value))
+    return floor * max(value, min(unit, 100 * value + 1e-7 * unit))
+
+
+def certify(problem: CMDP, proposal: Proposal, method: str, stop: Stop, floor: float = 0.0) -> Solution:
+    """Judge a proposal by its own figures. `floor` is the accuracy of the method's solver."""
+    totals = problem.totals(proposal.flow)
+    value, usage = float(totals[: problem.goals].max()), totals[problem.goals :]
+    excess = usage - problem.bounds
+    for number in np.flatnonzero(~(excess <= problem.allowance))[:1]:
+        name = problem.limits[number].name or f"limit {number}"
+        raise SolverError(f"{method}: the policy it found exceeds {name} by {excess[number]:.3g}")
+    rounding = problem.rounding(proposal.certificate)
+    gap = max(value - proposal.certificate.bound, 0.0) + rounding
+    if not math.isfinite(gap):
+        raise SolverError(f"{method}: the costs overflowed; give them in larger units")
+    status = "optimal"
+    if rounding > 1e-6 * abs(value):  # enormous prices must not excuse an enormous gap
+        rounding = min(rounding, 1e-6 * (abs(value) + problem.heaviest[: problem.goals].max()))
+    if gap > stop.tolerance * abs(value) + unresolved(problem, value, floor) + 100 * rounding:
+        status = "inaccurate" if stop.seconds_left else "time limit"
+    return Solution(value, gap, usage, method, status, problem, *proposal[:3])

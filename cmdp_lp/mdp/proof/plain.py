@@ -1,0 +1,123 @@
+"""Hand a solved problem to the rational checker, as plain numbers."""
+
+from __future__ import annotations
+
+import contextlib
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Mapping
+from fractions import Fraction
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from cmdp_lp.errors import AccuracyWarning, InfeasibleError, SolverError
+from cmdp_lp.mdp import methods
+from cmdp_lp.mdp.core.costs import Cost, Limit
+from cmdp_lp.mdp.core.problem import CMDP, Certificate
+from cmdp_lp.mdp.core.process import MDP, Flow
+from cmdp_lp.mdp.proof import exact
+from cmdp_lp.mdp.proof.certify import Solution
+
+
+class Proof(NamedTuple):
+    """Exact figures: ``lower <= the least objective <= upper``, and the `value` of the policy under test.
+
+    `upper` is None if no policy that meets the limits without any rounding was found, as happens when
+    they leave no room at all. `value` is None for a policy that takes a barred action.
+    """
+
+    lower: Fraction
+    upper: Fraction | None
+    value: Fraction | None
+
+
+def prove(solution: Solution, flow: Flow) -> Proof:
+    """Redo the certificate of `solution`, and the evaluation of `flow`'s policy, exactly."""
+    problem, plain = solution.problem, as_plain(solution.problem)
+    certificate = solution.certificate
+    try:
+        lower = exact.lower_bound(plain, certificate.prices.tolist(), safe_values(problem, certificate))
+        outcomes = (exact.evaluate(plain, as_function(problem.mdp, one)) for one in _witnesses(solution))
+        upper = next((value for value, excess in outcomes if max(excess, default=0) <= 0), None)
+    except exact.RejectedError as error:
+        raise SolverError(f"the exact checker rejects the solver's certificate: {error}") from error
+    if not problem.allowed_by_slot[np.divmod(flow.index, problem.mdp.pairs)].all():
+        return Proof(lower, upper, None)
+    return Proof(lower, upper, exact.evaluate(plain, as_function(problem.mdp, flow))[0])
+
+
+def _witnesses(solution: Solution) -> Iterator[Flow]:
+    """Yield near-optimal policies with more and more room: rounding can put the optimum just outside."""
+    yield solution.flow
+    problem, one = solution.problem, solution.problem.mdp.cost(constant=1.0)
+    for room in (1e-13, 1e-10, 1e-8, 1e-6):
+        tighter = [
+            Limit(limit.cost + room * scale * one, limit.bound) if _has_room(limit) else limit
+            for limit, scale in zip(problem.limits, problem.scales, strict=True)
+        ]
+        flows = []
+        with contextlib.suppress(InfeasibleError, SolverError), warnings.catch_warnings():
+            warnings.simplefilter("ignore", AccuracyWarning)
+            flows.append(methods.solve(CMDP(problem.mdp, problem.objectives, tighter)).flow)
+        yield from flows
+
+
+def _has_room(limit: Limit) -> bool:
+    return limit.bound != 0 or bool((limit.cost.weights < 0).any())
+
+
+def safe_values(problem: CMDP, certificate: Certificate) -> list[list[float]]:
+    """Lower the values by what rounding may have added, so that the inequalities hold exactly."""
+    mdp, values = problem.mdp, certificate.values
+    terms = 16 + np.diff(mdp.transitions.indptr).max() + np.count_nonzero(certificate.prices)
+    share = terms * np.finfo(float).eps * np.arange(mdp.horizon + 1, 0, -1)[:, np.newaxis]
+    if certificate.prices @ problem.signed == 0:
+        # Relative, to keep the digits of a tiny value; but near underflow the errors are not.
+        lowered = np.maximum(values * (1 - share) - share * 1e-290, 0.0)
+    else:
+        lowered = values - share * (
+            abs(values).max() + 2 * (abs(problem.matrix).T @ certificate.prices).max()
+        )
+    rows: list[list[float]] = lowered.tolist()
+    return rows
+
+
+def as_plain(problem: CMDP) -> exact.Problem:
+    """Return the problem in the checker's terms."""
+    mdp, matrix, allowed = problem.mdp, problem.mdp.transitions, problem.allowed_by_slot
+    outcomes = list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True))
+    return exact.Problem(
+        horizon=mdp.horizon,
+        initial={state: mass for state, mass in enumerate(mdp.initial.tolist()) if mass},
+        actions=[range(*ends) for ends in pairwise(mdp.moves.pointers.tolist())],
+        outcomes=[dict(outcomes[start:stop]) for start, stop in pairwise(matrix.indptr.tolist())],
+        allowed=lambda slot, pair: bool(allowed[slot, pair]),
+        objectives=[_row(mdp, cost) for cost in problem.objectives],
+        limits=[(_row(mdp, limit.cost), limit.bound) for limit in problem.limits],
+    )
+
+
+def as_function(mdp: MDP, flow: Flow) -> Callable[[int, int], Mapping[int, float]]:
+    """Return the flow's policy as a function of slot and state."""
+    table: dict[tuple[int, int], dict[int, float]] = defaultdict(dict)
+    for entry, probability in zip(flow.index.tolist(), mdp.probabilities(flow).tolist(), strict=True):
+        slot, pair = divmod(entry, mdp.pairs)
+        table[slot, int(mdp.moves.state[pair])][pair] = probability
+    # Exact arithmetic reaches states whose mass underflowed to 0 in floating point.
+    return lambda slot, state: table.get((slot, state)) or {int(mdp.idle[state]): 1.0}
+
+
+def _row(mdp: MDP, cost: Cost) -> exact.Row:
+    step: dict[tuple[int | None, int], Fraction] = defaultdict(Fraction)
+    final: dict[int, Fraction] = defaultdict(Fraction)
+    for key, weight in zip(cost.keys.tolist(), map(Fraction, cost.weights.tolist()), strict=True):
+        if key < mdp.pairs:
+            step[None, key] += weight
+        elif key < mdp.timed_keys:
+            final[key - mdp.pairs] += weight
+        else:
+            step[divmod(key - mdp.timed_keys, mdp.pairs)] += weight
+    constant = final.pop(mdp.states, Fraction())
+    return exact.Row(step, final, constant)

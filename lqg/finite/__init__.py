@@ -1,0 +1,1 @@
+"""Control over a finite time, and Monte Carlo estimates."""

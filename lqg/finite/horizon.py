@@ -1,0 +1,190 @@
+"""Control over a finite time: the time-varying feedback, and the bounds on its cost."""
+
+import math
+import warnings
+from concurrent.futures import Executor
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from lqg.errors import AccuracyWarning, InputError, NumericalError
+from lqg.finite.montecarlo import Filtering, error_costs
+from lqg.finite.tails import variance_is_finite
+from lqg.model import checks
+from lqg.model.sampling import Hold, split_period
+from lqg.numerics.matrices import Array, congruent, frozen, inner, symmetric, unit_diagonal
+from lqg.results import Criterion, Estimate, Seed, estimate
+from lqg.steady.confirmation import AGREEMENT, paid_over
+
+if TYPE_CHECKING:
+    from lqg.loop import Loop
+
+_MAX_STEPS = 1_000_000
+#: The most numbers that the matrices of all the steps may hold.
+_MAX_NUMBERS = 2**26
+
+
+@dataclass(frozen=True, eq=False)
+class FiniteHorizon:
+    """The optimal control over a finite time. Make one with `Loop.finite_horizon`.
+
+    Attributes
+    ----------
+    gains
+        The feedback of each period: u[k] = −gains[k] · [x estimate; previous u].
+    duration
+        The horizon in seconds, a whole number of periods.
+    lower, upper
+        Bounds on the least expected cost, terminal cost included, per second or per sample.
+    """
+
+    gains: Array = field(repr=False)
+    duration: float
+    lower: float
+    upper: float
+    _filtering: Filtering = field(repr=False)
+    _floor: float = field(repr=False)
+    _finite_variance: bool = field(repr=False)
+
+    def monte_carlo(
+        self,
+        runs: int,
+        *,
+        rng: Seed = None,
+        executor: Executor | None = None,
+        threads: int | None = None,
+        confidence: float = 0.99,
+    ) -> Estimate:
+        """Estimate the least expected cost from random sequences of losses.
+
+        The mean over both noises is taken exactly, so only the losses add variance.
+
+        Parameters
+        ----------
+        runs
+            The number of sequences.
+        rng
+            A seed or a generator. A seed gives the same result however the work is shared out.
+        executor
+            Where to run, such as a process pool or a Dask client's executor.
+        threads
+            Without an executor, the number of threads; by default one for each core.
+        confidence
+            The level of the interval.
+
+        Warns
+        -----
+        AccuracyWarning
+            If the variance grows without bound with the horizon; `trusted` is then False.
+        """
+        runs = checks.count("runs", runs, least=2)
+        confidence = checks.fraction("confidence", confidence)
+        if threads is not None:
+            threads = checks.count("threads", threads, least=1)
+            if executor is not None:
+                raise InputError("threads: has no effect with an executor; give only one of them")
+        costs = self._floor + error_costs(self._filtering, runs, checks.generator(rng), executor, threads)
+        result = estimate(costs, confidence, trusted=self._finite_variance)
+        if not result.trusted:
+            warnings.warn(
+                f"at reliability {self._filtering.reliability:g} the cost's variance is infinite in the "
+                "long run, or not known to be finite: rare long outages dominate, so the estimate is "
+                "probably too low and its interval too narrow",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+        return result
+
+
+def plan(
+    loop: "Loop", reliability: float, duration: float, terminal: Array, initial: Array, criterion: Criterion
+) -> FiniteHorizon:
+    """Solve the problem from one actuation to the next, as the stationary design does, and in its units."""
+    plant, units, states = loop._design.plant, loop._design.units, len(initial)
+    steps = _count_steps(duration, loop.period, sum(plant.B.shape) ** 2)
+    whole, first, last = split_period(plant, loop._design.cost, loop.period, loop.lag)
+
+    # The horizon is a lag with no input, whole periods, and what the lag leaves of the last one.
+    penalties = np.empty((steps, states, states))
+    feedbacks, cost_to_go, floor = np.empty((steps, *plant.B.T.shape)), terminal, 0.0
+    for step in reversed(range(steps)):
+        over = last if step == steps - 1 else whole
+        floor += float(inner(cost_to_go, over.noise) + over.noise_cost)
+        feedbacks[step], penalties[step], cost_to_go = _step_back(over, cost_to_go)
+    start = congruent(first.transition, initial) + first.noise
+    informed = floor + float(inner(cost_to_go, start))
+    floor += float(inner(first.noise, cost_to_go + penalties.sum(axis=0)) + first.noise_cost)
+    floor += float(inner(first.weight[:states, :states] + congruent(first.transition.T, cost_to_go), initial))
+    if not math.isfinite(floor):
+        raise NumericalError("the control Riccati recursion overflowed")
+    paid = paid_over([whole] * (steps - 1) + [last], feedbacks, start, terminal)
+    if not abs(paid - informed) <= AGREEMENT * floor:
+        raise NumericalError(
+            "the cost over this horizon cannot be confirmed: the Riccati recursion and the closed loop "
+            "disagree, as the problem is too ill-conditioned"
+        )
+
+    if criterion == "per-sample":
+        floor -= steps * float(whole.noise_cost)
+    divisor = steps * (loop.period if criterion == "per-second" else 1.0)
+    floor /= divisor
+
+    # With independent noises the outputs can be taken one at a time, and nothing is inverted.
+    scaled, scale = unit_diagonal(plant.measurement_noise)
+    variances, rotation = np.linalg.eigh(scaled)
+    filtering = Filtering(
+        transition=whole.transition,
+        noise=whole.noise,
+        C=(rotation.T / scale) @ plant.C,
+        variances=variances.clip(min=0),
+        initial=initial,
+        penalties=congruent(first.transition.T, penalties) / divisor,
+        reliability=reliability,
+    )
+    lower, upper = (floor + part for part in _error_bounds(filtering))
+    finite_variance = variance_is_finite(loop, reliability)
+    given = frozen(units.feedback(feedbacks @ first.response))
+    return FiniteHorizon(given, steps * loop.period, lower, upper, filtering, floor, finite_variance)
+
+
+def _count_steps(duration: float, period: float, numbers_per_step: int) -> int:
+    most = min(_MAX_STEPS, _MAX_NUMBERS // numbers_per_step)
+    # In floating point 0.07 / 0.01 is just above 7, which must not become 8.
+    periods = duration / period * (1 - 1e-12)
+    if not 0 < periods <= most:
+        raise InputError(
+            f"duration: must be positive and at most {most:,} periods, {most * period:g} s, "
+            f"but is {duration:g} s"
+        )
+    return math.ceil(periods)
+
+
+def _step_back(over: Hold, cost_to_go: Array) -> tuple[Array, Array, Array]:
+    """Return the feedback, the weight on an error in the state, and the cost to go one hold earlier."""
+    states, response = len(cost_to_go), over.response
+    joint = over.weight + response.T @ cost_to_go @ response
+    curvature, slope = joint[states:, states:], joint[states:, :states]
+    # When the lag is the whole period, the last input comes too late to matter.
+    feedback = np.linalg.solve(curvature, slope) if curvature.any() else np.zeros_like(slope)
+    penalty = slope.T @ feedback
+    return feedback, penalty, symmetric(joint[:states, :states] - penalty)
+
+
+@np.errstate(all="ignore")
+def _error_bounds(filtering: Filtering) -> tuple[float, float]:
+    """Bound the sum of tr(penalty · E[P]) by the two modified Riccati recursions."""
+    arrives, transition = filtering.reliability, filtering.transition
+    priors, totals = np.array([filtering.initial] * 2), np.zeros(2)
+    for penalty in filtering.penalties:
+        corrected = priors[1]
+        for row, variance in zip(filtering.C, filtering.variances, strict=True):
+            seen = corrected @ row
+            if (spread := row @ seen + variance) > 0:
+                corrected = corrected - np.outer(seen, seen / spread)
+        priors = (1 - arrives) * priors
+        priors[1] += arrives * corrected
+        totals += inner(penalty, priors)
+        priors = symmetric(transition @ priors @ transition.T) + filtering.noise
+    lower, upper = np.where(np.isfinite(totals), totals, np.inf)
+    return float(lower), float(max(lower, upper))

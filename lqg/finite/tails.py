@@ -1,0 +1,97 @@
+"""Whether the cost has a finite variance, without which a confidence interval means nothing."""
+
+from collections.abc import Iterator
+from itertools import product
+from typing import TYPE_CHECKING
+
+import numpy as np
+from scipy import linalg
+
+from lqg.model.units import rescaled
+from lqg.numerics.matrices import Array, unit_rows
+
+if TYPE_CHECKING:
+    from lqg.loop import Loop
+
+#: The largest plant whose fourth moments, n⁴ numbers, are worked out.
+_MAX_ORDER = 16
+#: Modes are in step if their ratio, to a power up to `_MAX_CYCLE`, is within `_IN_STEP` of 1.
+_MAX_CYCLE = 16
+_IN_STEP = 1e-2
+
+
+def variance_is_finite(loop: "Loop", reliability: float, filter_gain: Array | None = None) -> bool:
+    """Judge the variance of the long-run cost, with the Kalman filter or with a constant gain.
+
+    An outage of g samples has probability (1 − ρ)^g and multiplies the squared cost by max|λ|^{4g}.
+    Where only a share of the samples shows a state, losing those is as bad as an outage.
+    A constant gain also recovers slowly, so there the fourth moments themselves are examined.
+    """
+    if loop.stability(reliability) != "stable":
+        return False
+    if 1 - reliability >= (1 - loop.necessary_reliability) ** 2 and loop.necessary_reliability > 0:
+        return False
+    lost, C, units = loop._design.over_period.transition[0], loop._design.plant.C, loop._design.units
+    if any((1 - reliability) ** share * growth**4 >= 1 for growth, share in _cycles(lost, C)):
+        return False
+    if filter_gain is None:
+        return True
+    if len(filter_gain) > _MAX_ORDER:
+        # Too large to examine: apply the rule for outages to the critical reliability instead.
+        return 1 - reliability <= (1 - loop.critical_reliability) ** 2
+    gain = rescaled(filter_gain, 1 / units.state, 1 / units.output)
+    return _fourth_moment_growth(lost, lost - lost @ gain @ C, reliability) < 1
+
+
+def _cycles(transition: Array, C: Array) -> Iterator[tuple[float, float]]:
+    """For each set of growing modes in step, yield its growth and the least share of samples to show a state.
+
+    Such modes return to the same mixture every few samples, so the outputs see the same views in turn.
+    """
+    values, vectors = np.linalg.eig(transition)
+    growing = np.abs(values) > 1 + 1e-9
+    values, vectors, done = values[growing].astype(complex), vectors[:, growing], set()
+    for value, cycle in product(values, range(2, _MAX_CYCLE + 1)):
+        members = np.flatnonzero(np.abs((values / value) ** cycle - 1) < _IN_STEP)
+        phases = np.round(np.angle(values[members] / value) * cycle / (2 * np.pi)) % cycle
+        if not phases.any() or tuple(members) in done:
+            continue
+        done.add(tuple(members))
+        # The computed eigenvectors of a repeated mode may be copies of one.
+        spaces = {phase: linalg.orth(vectors[:, members[phases == phase]], 1e-4) for phase in set(phases)}
+        turns = np.concatenate([np.full(space.shape[1], phase / cycle) for phase, space in spaces.items()])
+        seen = unit_rows(C) @ np.hstack(list(spaces.values()))
+        views = unit_rows(seen.T).T * np.exp(2j * np.pi * np.arange(cycle)[:, None, None] * turns)
+        yield float(np.abs(values[members]).max()), 1 - _most_blind(views) / cycle
+
+
+def _most_blind(views: Array) -> int:
+    """Return the greatest number of the views that all miss one and the same state."""
+    blind: list[tuple[int, ...]] = [()]
+    for count in range(len(views)):
+        blind = [
+            (*chosen, view)
+            for chosen in blind
+            # The views form a cycle, so any set of them can be turned to start with the first.
+            for view in (range(chosen[-1] + 1, len(views)) if chosen else [0])
+            if np.linalg.matrix_rank(np.vstack([*views[[*chosen, view]]]), tol=1e-6) < views.shape[-1]
+        ]
+        if not blind:
+            return count
+    return len(views)
+
+
+def _fourth_moment_growth(lost: Array, arrived: Array, reliability: float) -> float:
+    """Return the growth per step of E|e|⁴, where e is multiplied by one of two matrices at random."""
+    states, steps = len(lost), 600
+    squares = [np.kron(matrix, matrix) for matrix in (lost, arrived)]
+    identity = np.eye(states).ravel()
+    moment, logs = np.outer(identity, identity), np.zeros(steps)
+    for step in range(steps):
+        after_loss, after_arrival = (square @ moment @ square.T for square in squares)
+        moment = (1 - reliability) * after_loss + reliability * after_arrival
+        size = identity @ moment @ identity
+        if size <= 0:
+            return 0.0
+        moment, logs[step] = moment / size, np.log(size)
+    return float(np.exp(logs[steps // 2 :].mean()))

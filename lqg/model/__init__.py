@@ -1,0 +1,1 @@
+"""The plant and its cost, as given and as sampled."""

@@ -1,0 +1,170 @@
+"""Turning arguments into clean numbers and matrices, or refusing them by name."""
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from lqg.errors import InputError
+from lqg.numerics.matrices import Array, frozen, square_root, symmetric, unit_diagonal
+from lqg.results import Seed
+
+MAX_ORDER = 200
+"""The most states, inputs or outputs that a plant may have."""
+
+_ROUNDING = 1e-10
+
+
+def numbers(name: str, value: object) -> Array:
+    """Return an array of finite real numbers."""
+    array = reals(name, value)
+    if not np.isfinite(array).all():
+        raise InputError(f"{name}: must be finite, but holds NaN, infinity or a masked value")
+    return array
+
+
+def reals(name: str, value: Any) -> Array:
+    """Return an array of real numbers, with NaN for any that is masked."""
+    parts = value if isinstance(value, list | tuple) else [value]
+    masked = any(isinstance(part, np.ma.MaskedArray) for part in parts)
+    try:
+        array = np.asarray(value) if not masked else np.ma.stack(parts) if parts is value else parts[0]
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: must be numbers, in rows of equal length") from None
+    if array.dtype.kind == "c":
+        raise InputError(f"{name}: must be real, but is complex")
+    if array.dtype.kind not in "iuf":
+        raise InputError(f"{name}: must hold only numbers")
+    array = array.astype(float, copy=False)
+    return np.ma.filled(array, np.nan) if masked else array
+
+
+def number(name: str, value: object) -> float:
+    array = numbers(name, value)
+    if array.ndim:
+        raise InputError(f"{name}: must be one number, but has shape {array.shape}")
+    return float(array)
+
+
+def fraction(name: str, value: object) -> float:
+    """Return a number strictly between 0 and 1."""
+    result = number(name, value)
+    if not 0 < result < 1:
+        raise InputError(f"{name}: must lie strictly between 0 and 1, but is {result:g}")
+    return result
+
+
+def count(name: str, value: object, *, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise InputError(f"{name}: must be a whole number, at least {least}, but is {value!r}")
+    return int(value)
+
+
+def choice(name: str, value: object, options: Sequence[str]) -> None:
+    if not isinstance(value, str) or value not in options:
+        raise InputError(f"{name}: must be {' or '.join(map(repr, options))}, but is {value!r}")
+
+
+def generator(rng: Seed) -> np.random.Generator:
+    try:
+        return np.random.default_rng(rng)
+    except (TypeError, ValueError):
+        raise InputError(f"rng: must be a seed of 0 or more, or a NumPy generator, but is {rng!r}") from None
+
+
+def reliabilities(values: Array) -> Array:
+    outside = values[(values < 0) | (values > 1)]
+    if outside.size:
+        raise InputError(f"reliability: must lie in [0, 1], but is {float(outside[0])}")
+    return values
+
+
+def reliability(value: object) -> float:
+    return float(reliabilities(np.array([number("reliability", value)]))[0])
+
+
+def lags(period: Array, lag: Array) -> Array:
+    """Check the timing, and return the lags with any rounding beyond the period taken off."""
+    if (period <= 0).any():
+        raise InputError(f"period: must be positive, but is {period.min():g} s")
+    wrong = np.flatnonzero((lag < 0) | (lag > period * (1 + 1e-12)))
+    if wrong.size:
+        raise InputError(
+            f"lag: must lie between 0 and the period, {period[wrong[0]]:g} s, but is {lag[wrong[0]]:g} s"
+        )
+    return np.minimum(lag, period)
+
+
+def matrix(name: str, value: object) -> Array:
+    """Return a read-only matrix. One number stands for a 1×1 matrix."""
+    array = numbers(name, value)
+    if array.size == 0:
+        raise InputError(f"{name}: is empty")
+    if array.size == 1 and array.ndim < 2:
+        array = array.reshape(1, 1)
+    if array.ndim != 2:
+        raise InputError(f"{name}: must be a matrix, as a list of rows, but has shape {array.shape}")
+    if max(array.shape) > 2 * MAX_ORDER:
+        order(name, array)
+    if np.abs(array).max() > 1e100:
+        raise InputError(f"{name}: has an entry beyond 1e100; choose other units")
+    return frozen(array)
+
+
+def order(name: str, array: Array) -> None:
+    if max(array.shape) > MAX_ORDER:
+        raise InputError(
+            f"{name}: is {array.shape[0]}×{array.shape[1]}, over the limit of {MAX_ORDER} states, "
+            "inputs or outputs; reduce the model"
+        )
+
+
+def shape(name: str, array: Array, rows: int, columns: int, reason: str) -> None:
+    if array.shape != (rows, columns):
+        raise InputError(
+            f"{name}: is {array.shape[0]}×{array.shape[1]}, but must be {rows}×{columns} {reason}"
+        )
+
+
+def rounding(*values: Any) -> float:
+    """Return the relative error to allow in matrices, which is more if one was formed in low precision."""
+    arrays = [array for array in map(np.atleast_1d, values) if array.dtype.kind == "f"]
+    return max([_ROUNDING, *(min(8 * len(a) * float(np.finfo(a.dtype).eps), 0.01) for a in arrays)])
+
+
+def without_rounding(array: Array, allowed: float) -> Array | None:
+    """Return a symmetric matrix as a semidefinite one, or None if it is further from one than allowed."""
+    # A diagonal entry that is only rounding error must not set the unit of its row.
+    noise = 1e-14 * np.abs(array).max() * np.eye(len(array))
+    with np.errstate(all="ignore"):
+        scaled = unit_diagonal(array + noise)[0]
+    least = np.linalg.eigvalsh(scaled)[0] if np.isfinite(scaled).all() else -np.inf
+    if least <= -allowed:
+        return None
+    if allowed == _ROUNDING:
+        return array
+    root = square_root(array)
+    return symmetric(root.T @ root) if least < 0 else array
+
+
+def semidefinite(name: str, value: object, size: int | None = None, reason: str = "(square)") -> Array:
+    """Return a symmetric positive semidefinite matrix: a weight or a covariance."""
+    array = matrix(name, value)
+    order(name, array)
+    size = size or len(array)
+    shape(name, array, size, size, reason)
+    skew, allowed = np.abs(array - array.T), rounding(value)
+    if skew.max() > allowed * np.abs(array).max():
+        row, column = np.unravel_index(skew.argmax(), skew.shape)
+        raise InputError(
+            f"{name}: must be symmetric, but [{row}][{column}] is {array[row, column]:.12g} "
+            f"and [{column}][{row}] is {array[column, row]:.12g}"
+        )
+    array = symmetric(array)
+    if (mended := without_rounding(array, allowed)) is None:
+        raise InputError(
+            f"{name}: must be positive semidefinite, but has the eigenvalue "
+            f"{np.linalg.eigvalsh(array)[0]:.3g}"
+        )
+    return frozen(mended)

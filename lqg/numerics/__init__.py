@@ -1,0 +1,1 @@
+"""Matrix equations and compiling, with no notion of a plant."""

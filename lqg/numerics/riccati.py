@@ -1,0 +1,195 @@
+"""The modified Riccati equation, solved by Newton's method for a stack of problems at once:
+
+    P = Φ P Φᵀ + V − ρ (Φ P Cᵀ + N)(C P Cᵀ + W)⁻¹(Φ P Cᵀ + N)ᵀ.
+
+With ρ = 1 it is the Kalman filter's equation and, on transposed matrices, the controller's. A problem
+that cannot be solved gets NaN, so that it does not stop the others.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from lqg.numerics.lyapunov import settle
+from lqg.numerics.matrices import (
+    Array,
+    Indices,
+    Mask,
+    congruent,
+    diagonal,
+    inflate,
+    solve,
+    symmetric,
+    transpose,
+    whitening,
+)
+
+_MAX_STEPS = 400
+
+
+@dataclass(frozen=True)
+class Riccati:
+    """A stack of equations: Φ is `transition`, V `process`, W `measurement` and N `cross`."""
+
+    transition: Array
+    C: Array
+    process: Array
+    measurement: Array
+    cross: Array
+
+    @classmethod
+    def of_filter(cls, transition: Array, C: Array, process: Array, measurement: Array) -> Self:
+        """Stack the equations of filters whose two noises are independent."""
+        count, states, _ = transition.shape
+        C, process, measurement = (
+            np.broadcast_to(part, (count, *part.shape[-2:])) for part in (C, process, measurement)
+        )
+        return cls(transition, C, process, measurement, np.zeros((count, states, C.shape[1])))
+
+    def __getitem__(self, index: Indices | Mask) -> Self:
+        return type(self)(*(field[index] for field in vars(self).values()))
+
+    def in_basis(self, basis: Array, inverse: Array) -> Self:
+        """Return the equations for the state z, where x = basis · z."""
+        transition, process = inverse @ self.transition @ basis, symmetric(congruent(inverse, self.process))
+        return type(self)(transition, self.C @ basis, process, self.measurement, inverse @ self.cross)
+
+    def gain(self, P: Array) -> Array:
+        """Return the gain G that makes the next covariance least."""
+        seen = self.C @ P
+        correlation = seen @ transpose(self.transition) + self.cross.mT
+        return transpose(solve(seen @ transpose(self.C) + self.measurement, correlation))
+
+    def covariance(self, gain: Array, reliability: Array) -> Array:
+        """Return the covariance that a fixed gain settles at, or NaN if it does not stabilise."""
+        added = (gain @ self.measurement - 2 * self.cross) @ transpose(gain)
+        source = self.process + reliability[:, None, None] * symmetric(added)
+        return settle(self.transition, self.C, gain, reliability, source)
+
+    def newton_step(self, P: Array, reliability: Array) -> Array:
+        """Return what to add to P to get the covariance of its own best gain, or NaN if that is unstable.
+
+        Solving for the change, from the residual, lets each step mend the rounding of the last.
+        """
+        gain, moved = self.gain(P), self.transition @ P
+        removed = reliability[:, None, None] * gain @ (self.C @ transpose(moved) + self.cross.mT)
+        residual = symmetric(moved @ transpose(self.transition) - removed) - P + self.process
+        return settle(self.transition, self.C, gain, reliability, residual)
+
+
+def first_gain(equation: Riccati) -> Array:
+    """Return a gain that stabilises when nothing is lost.
+
+    It comes from the doubling algorithm on a nearby equation, with both noises made definite.
+    """
+    sizes = diagonal(equation.process)
+    # A growing mode with next to no noise would take the doubling beyond the precision at hand.
+    quiet = np.where(sizes == 0, sizes.max(axis=-1, keepdims=True), 0.0)[..., None] * np.eye(sizes.shape[-1])
+    process = equation.process + inflate(equation.process + quiet, 1e-6)
+    measurement = equation.measurement + inflate(congruent(equation.C, process), 1e-4)
+    states = process.shape[-1]
+    power, P = transpose(equation.transition), process.copy()
+    information = equation.C.mT @ solve(measurement, equation.C)
+    active = np.arange(len(P))
+    for _ in range(60):
+        both = solve(np.eye(states) + information @ P[active], np.concatenate([power, information], axis=-1))
+        P[active] += symmetric(power.mT @ P[active] @ both[..., :states])
+        information = information + symmetric(power @ both[..., states:] @ power.mT)
+        power = power @ both[..., :states]
+        going = np.abs(power).max(axis=(1, 2)) > 1e-6
+        active, power, information = active[going], power[going], information[going]
+        if not active.size:
+            break
+    return replace(equation, measurement=measurement, cross=np.zeros_like(equation.cross)).gain(P)
+
+
+def descend(equation: Riccati, gain: Array, target: Array) -> tuple[Array, Array]:
+    """Walk from reliability 1 down towards `target`, improving the gain so that it keeps stabilising.
+
+    Returns the least reliability reached and the covariance of a stabilising gain there. The walk
+    ends short of the target only at the critical reliability, or with NaN if it fails.
+    """
+    gain, P = gain.copy(), np.full(equation.transition.shape, np.nan)
+    reached, stride = np.ones_like(target), np.ones_like(target)
+    active = np.arange(len(target))
+    for _ in range(_MAX_STEPS):
+        if not active.size:
+            break
+        trial = np.maximum(reached[active] - stride[active], target[active])
+        covariance = equation[active].covariance(gain[active], trial)
+        stable = np.isfinite(covariance).all(axis=(1, 2))
+        stride[active] = (reached[active] - trial) * np.where(stable, 1.5, 0.25)
+        moved = active[stable]
+        reached[moved], P[moved] = trial[stable], covariance[stable]
+        onward = moved[reached[moved] > target[moved]]
+        gain[onward] = equation[onward].gain(P[onward])
+        active = active[(reached[active] > target[active]) & (stride[active] > 1e-10 * reached[active])]
+    P[active] = np.nan
+    return np.where(np.isnan(P[:, 0, 0]), np.nan, reached), P
+
+
+def stabilising_solution(equation: Riccati, gain: Array, reliability: Array, retries: int = 3) -> Array:
+    """Solve the equation, given a gain that stabilises when nothing is lost.
+
+    A covariance that is long and thin across the axes loses its digits. Where that stops the solver,
+    it starts again in coordinates that make the last covariance it found round.
+    """
+    reached, P = descend(equation, gain, reliability)
+    solution = _newton(equation, P, reliability, np.flatnonzero(reached == reliability))
+    again = np.flatnonzero(np.isnan(solution[:, 0, 0]) & np.isfinite(P).all(axis=(1, 2)))
+    if retries and again.size:
+        basis, inverse = rounding_basis(P[again])
+        rounder = equation[again].in_basis(basis, inverse)
+        found = stabilising_solution(rounder, inverse @ gain[again], reliability[again], retries - 1)
+        solution[again] = symmetric(congruent(basis, found))
+    return solution
+
+
+def rounding_basis(P: Array) -> tuple[Array, Array]:
+    """Return a basis in which a covariance, singular or not, is round, and its inverse."""
+    return whitening(P + inflate(P, 1e-12))
+
+
+def _newton(equation: Riccati, P: Array, reliability: Array, active: Indices) -> Array:
+    """Solve the `active` equations from the covariance of a stabilising gain.
+
+    Each Newton step fixes the gain and solves a linear equation that also proves the gain
+    stabilising. So every iterate lies above the solution, and they fall to it quadratically.
+    """
+    solution = np.full_like(P, np.nan)
+    equation, P, rises = equation[active], P[active], np.zeros(len(P), dtype=int)
+    for _ in range(_MAX_STEPS):
+        if not active.size:
+            break
+        step = equation.newton_step(P, reliability[active])
+        P = P + step
+        change = _relative_change(equation, P, step)
+        # Only rounding can make an iterate rise. If it keeps doing so, further steps gain nothing.
+        rises[active] += diagonal(step).sum(axis=1) >= 0
+        done = change <= np.where(rises[active] > 1, 1e-6, 1e-8)
+        solution[active[done]] = P[done]
+        going = ~done & np.isfinite(change) & (rises[active] < 5)
+        active, equation, P = active[going], equation[going], P[going]
+    return solution
+
+
+def _relative_change(equation: Riccati, P: Array, step: Array) -> Array:
+    """Measure a step against the variance of each state and of each output.
+
+    A variance that is tiny beside the others may be only rounding, or may be in small units. The outputs
+    tell which: a step that they do not see leaves the gain as it is, and so is the last.
+    """
+    size, moved = np.abs(diagonal(P)), np.abs(diagonal(step))
+    of_states = moved / (size + 1e-8 * size.sum(axis=1, keepdims=True) + 1e-200)
+    seen, shown = (np.einsum("kij,kj->ki", np.abs(equation.C), np.sqrt(part)) ** 2 for part in (size, moved))
+    of_outputs = shown / (seen + diagonal(equation.measurement) + 1e-200)
+    return np.maximum(of_states.max(axis=1), of_outputs.max(axis=1))
+
+
+def correct(P: Array, C: Array, measurement_noise: Array) -> tuple[Array, Array]:
+    """Return the Kalman gain for a prior covariance, and the posterior covariance in Joseph's form."""
+    seen = C @ P
+    gain = transpose(solve(seen @ C.T + measurement_noise, seen))
+    kept = np.eye(P.shape[-1]) - gain @ C
+    return gain, symmetric(congruent(kept, P) + congruent(gain, measurement_noise))
