@@ -48,36 +48,50 @@ def _is_a(system: object, *names: str) -> bool:
 def _realise(numerators: Any, denominators: Any) -> tuple[Array, Array, Array]:
     """Realise a matrix of transfer functions. python-control needs Slycot for that, unless it is 1×1."""
     outputs, inputs = len(numerators), len(numerators[0])
+    if outputs < inputs:
+        A, B, C = _realise(*(list(zip(*part, strict=True)) for part in (numerators, denominators)))
+        return A.T, C.T, B.T
     blocks, columns, rows = [], [], []
-    for output, source in np.ndindex(outputs, inputs):
-        top, bottom = (
-            np.trim_zeros(checks.numbers("sys", part[output][source]), "f")
-            for part in (numerators, denominators)
+    for source in range(inputs):
+        tops, bottom = _over_one_denominator(
+            *([row[source] for row in part] for part in (numerators, denominators))
         )
-        if not top.size:
-            continue
-        if len(top) >= len(bottom):
-            raise InputError(_FEEDTHROUGH)
-        top, bottom = _in_lowest_terms(top, bottom)
-        size = len(bottom) - 1
-        blocks.append(linalg.companion(bottom))
-        columns.append(np.outer(np.eye(size)[0], np.eye(inputs)[source]))
-        rows.append(np.outer(np.eye(outputs)[output], np.pad(top / bottom[0], (size - len(top), 0))))
+        if size := len(bottom) - 1:
+            blocks.append(linalg.companion(bottom))
+            columns.append(np.outer(np.eye(size)[0], np.eye(inputs)[source]))
+            rows.append([np.pad(top / bottom[0], (size - len(top), 0)) for top in tops])
     if not blocks:
         raise InputError("sys: is zero, so there is nothing to control")
     A, B, C = linalg.block_diag(*blocks), np.vstack(columns), np.hstack(rows)
     if len(blocks) > 1:
-        # A pole that several entries share is one mode, and its copies would be hidden ones.
-        a, b, c = _observable_part(A, B, C)
-        a, c, b = (part.T for part in _observable_part(a.T, c.T, b.T))
-        if len(a) < len(A) and _same_response((A, B, C), (a, b, c)):
-            return a, b, c
+        # A pole that several inputs share may be one mode, and its copies would be hidden ones.
+        reduced = _observable_part(A, B, C)
+        if len(reduced[0]) < len(A) and _same_response((A, B, C), reduced):
+            return reduced
     return A, B, C
+
+
+def _over_one_denominator(numerators: list[Any], denominators: list[Any]) -> tuple[list[Array], Array]:
+    """Return the numerators of some transfer functions over their least common denominator."""
+    tops: list[Array] = []
+    common: Array = np.ones(1)
+    for entry in zip(numerators, denominators, strict=True):
+        top, bottom = (np.trim_zeros(checks.numbers("sys", part), "f") for part in entry)
+        if not top.size:
+            tops.append(top)
+            continue
+        if len(top) >= len(bottom):
+            raise InputError(_FEEDTHROUGH)
+        top, bottom = _in_lowest_terms(top, bottom)
+        new, missing = _in_lowest_terms(bottom, common)
+        tops = [np.convolve(old, new) if old.size else old for old in tops] + [np.convolve(top, missing)]
+        common = np.convolve(common, new)
+    return tops, common
 
 
 def _in_lowest_terms(top: Array, bottom: Array) -> tuple[Array, Array]:
     """Cancel the roots that two polynomials share, up to the rounding of their coefficients."""
-    while len(top) > 1:
+    while min(len(top), len(bottom)) > 1:
         # A repeated root is found only roughly, so each polynomial gets to propose its own.
         roots = np.concatenate([_roots(top), _roots(bottom)])
         misses = [

@@ -67,3 +67,16 @@ def test_refused_systems(system, message):
 def test_a_transfer_function_needs_its_noise_at_the_input(noise):
     with pytest.raises(lqg.InputError, match=r"^process_noise: .*input_noise"):
         lqg.Plant.from_system(control.tf([1], [1, 2]), measurement_noise=1, **noise)
+
+
+@pytest.mark.parametrize("outputs", [1, 2])
+def test_fast_lags_and_an_integrator_shared_along_a_row_or_column(outputs):
+    bottom = np.poly([0, -1, -1e4, -1e4, -1e4])
+    tops, bottoms = [[1e12], [1e12, 2e12]], [bottom, np.polymul(bottom, [1, 3])]
+    system = control.tf(
+        *([part] if outputs == 1 else [[entry] for entry in part] for part in (tops, bottoms))
+    )
+    plant = lqg.Plant.from_system(system, input_noise=np.eye(3 - outputs), measurement_noise=np.eye(outputs))
+    assert len(plant.A) == 6
+    response = plant.C @ np.linalg.solve(2j * np.eye(6) - plant.A, plant.B)
+    np.testing.assert_allclose(response, system(2j), rtol=1e-9)
