@@ -38,7 +38,7 @@ class Controller:
 
     def __init__(self, *, period: float, lag: float, **matrices: ArrayLike) -> None:
         self.period = checks.number("period", period)
-        self.lag = float(checks.lags(np.array([self.period]), np.array([checks.number("lag", lag)]))[0])
+        self.lag = checks.lag(self.period, lag)
         self.filter = "constant" if "filter_gain" in matrices else "time-varying"
         self._matrices = known = _checked(matrices, self.filter)
         self._C, self._feedback = known["C"], -known["gain"]

@@ -12,12 +12,11 @@ from lqg.errors import AccuracyWarning, InputError, NumericalError
 from lqg.finite.horizon import FiniteHorizon, plan
 from lqg.model import checks
 from lqg.model.plant import Cost, Plant, check_pair
-from lqg.model.sampling import split_period
 from lqg.model.units import rescaled
 from lqg.numerics.matrices import Array, frozen
 from lqg.numerics.riccati import correct
 from lqg.results import CRITERIA, Bounds, Bracket, Criterion
-from lqg.steady.stationary import MAX_GROWTH, Designs, design
+from lqg.steady.sampled import SampledLoop
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +43,7 @@ class Loop:
     gain: Array
     critical_reliability: float
     necessary_reliability: float
-    _design: Designs = field(repr=False)
+    _design: SampledLoop = field(repr=False)
 
     def stability(self, reliability: float) -> Literal["stable", "not guaranteed", "unstable"]:
         """Say whether the loop is mean-square stable when samples arrive with this probability."""
@@ -140,7 +139,7 @@ class Loop:
         bounds = self.cost_bounds(reliability, criterion=criterion)
         lower, upper = bounds.lower, bounds.upper
         if lower * (1 + rtol) < upper < np.inf:
-            lower, upper = self._refine(bounds, float(reliability), rtol, criterion, max_updates)
+            lower, upper = self._design.refine(bounds, float(reliability), rtol, criterion, max_updates)
         converged = upper <= lower * (1 + rtol)
         if not converged:
             reason = "raise max_updates or rtol" if upper < np.inf else "no finite upper bound is known here"
@@ -175,13 +174,12 @@ class Loop:
             The covariance of the first state, n×n; zero by default.
         """
         checks.choice("criterion", criterion, CRITERIA)
-        x = self._design.units.state
         return plan(
-            self,
+            self._design,
             checks.reliability(reliability),
             checks.number("duration", duration),
-            rescaled(self._state_matrix("terminal_weight", terminal_weight), x, 1 / x),
-            rescaled(self._state_matrix("initial_covariance", initial_covariance), 1 / x, x),
+            self._state_matrix("terminal_weight", terminal_weight),
+            self._state_matrix("initial_covariance", initial_covariance),
             criterion,
         )
 
@@ -206,7 +204,7 @@ class Loop:
             reliability = checks.reliability(reliability)
         plant, units = self._design.plant, self._design.units
         x, u, y, noise = units.state, units.input, units.output, plant.measurement_noise
-        whole, before, after = split_period(plant, self._design.cost, self.period, self.lag)
+        whole, before, after = self._design.holds
         if filter == "time-varying":
             matrices = {
                 "process_noise": rescaled(whole.noise, x, 1 / x),
@@ -236,36 +234,7 @@ class Loop:
         )
 
     def _prior(self, reliability: float, measurement_noise: Array) -> Array:
-        P = self._design.prior(np.arange(1), np.array([reliability]), measurement_noise)[0]
-        if not np.isfinite(P).all():
-            raise NumericalError(
-                f"the filter's Riccati equation is too ill-conditioned to solve at period {self.period:g} s "
-                f"and reliability {reliability:.10g}"
-            )
-        return P
-
-    def _refine(
-        self, bounds: Bounds, reliability: float, rtol: float, criterion: Criterion, budget: int
-    ) -> tuple[float, float]:
-        from lqg.steady.bracket import Chain
-
-        over, plant = self._design.over_period[0], self._design.plant
-        noise = plant.measurement_noise
-        # On average a sample brings the information of one that always arrives but is noisier.
-        low, high = self._prior(1.0, noise / reliability), self._prior(reliability, noise)
-        penalty = self._design.penalty[0]
-        chain = Chain(over.transition, over.noise, plant.C, noise, penalty, reliability, low, high)
-        lower, upper = bounds.lower, bounds.upper
-        width = rtol * lower * (self.period if criterion == "per-second" else 1.0)
-        for ends in chain.refine(width, budget):
-            least, most = map(float, self._design.rate(np.array(ends), criterion))
-            if not (least <= min(upper, most) * (1 + 1e-6) and lower <= most * (1 + 1e-6)):
-                raise NumericalError(f"the bounds on the expected cost crossed at [{least}, {most}]")
-            lower = min(max(lower, least), upper)
-            upper = max(min(upper, most), lower)
-            if upper <= lower * (1 + rtol):
-                break
-        return lower, upper
+        return self._design.prior(reliability, measurement_noise)
 
     def _state_matrix(self, name: str, value: ArrayLike | None) -> Array:
         if value is None:
@@ -294,23 +263,9 @@ def sample(plant: Plant, cost: Cost, *, period: float, lag: float) -> Loop:
     """
     check_pair(plant, cost)
     period = checks.number("period", period)
-    lags = checks.lags(np.array([period]), np.array([checks.number("lag", lag)]))
-    designs = design(plant, cost, np.array([period]), lags)
-    if designs.pathological[0]:
-        raise InputError(
-            f"period: sampling every {period:g} s keeps in step with an oscillation of the plant, which "
-            "then cannot be stabilised or detected; choose another period"
-        )
-    if not designs.solved[0]:
-        if np.linalg.eigvals(plant.A).real.max() * period > np.log(MAX_GROWTH):
-            raise InputError(
-                f"period: in {period:g} s the plant grows more than {MAX_GROWTH:,.0f} times, which is too "
-                "much to compute with; choose a shorter period"
-            )
-        raise NumericalError(
-            f"the Riccati equations are too ill-conditioned to solve at period {period:g} s: "
-            "the sampled plant is close to one that cannot be stabilised or detected"
-        )
-    critical, necessary = float(designs.critical[0]), float(designs.necessary[0])
-    gain = frozen(designs.units.feedback(designs.gain[0]))
-    return Loop(plant, cost, period, float(lags[0]), gain, critical, necessary, designs)
+    lag = checks.lag(period, lag)
+    sampled = SampledLoop.of(plant, cost, period, lag)
+    gain = frozen(sampled.units.feedback(sampled.gain[0]))
+    return Loop(
+        plant, cost, period, lag, gain, float(sampled.critical[0]), float(sampled.necessary[0]), sampled
+    )

@@ -3,13 +3,10 @@
 from dataclasses import dataclass
 from typing import Literal, get_args
 
-import numpy as np
-
 from lqg.numerics.matrices import Array
 
 Criterion = Literal["per-second", "per-sample"]
 CRITERIA = get_args(Criterion)
-Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 
 @dataclass(frozen=True)
@@ -49,15 +46,3 @@ class Sweep:
     upper: Array
     critical_reliability: Array
     necessary_reliability: Array
-
-
-def estimate(samples: Array, confidence: float, *, trusted: bool) -> Estimate:
-    """Return Student's interval for the mean of independent samples."""
-    from scipy.special import stdtrit
-
-    if not (np.abs(samples) < 1e150).all():
-        return Estimate(np.inf, np.inf, np.inf, trusted=False)
-    mean = float(samples.mean())
-    quantile = stdtrit(len(samples) - 1, (1 + confidence) / 2)
-    margin = float(quantile * samples.std(ddof=1) / np.sqrt(len(samples)))
-    return Estimate(mean, mean - margin, mean + margin, trusted)

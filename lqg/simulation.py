@@ -13,13 +13,14 @@ from scipy.linalg import expm
 
 from lqg.controller import Controller
 from lqg.errors import AccuracyWarning, InputError, NumericalError
-from lqg.finite.tails import variance_is_finite
+from lqg.finite.tails import estimate, variance_is_finite
 from lqg.loop import Loop
 from lqg.model import checks
 from lqg.model.plant import Plant, held_dynamics, joint_weight
 from lqg.numerics.matrices import Array, Mask, square_root
 from lqg.numerics.riccati import correct
-from lqg.results import Estimate, Seed, estimate
+from lqg.results import Estimate
+from lqg.steady.sampled import SampledLoop
 
 _BATCHES = 20
 _MIN_PERIODS = 200
@@ -29,7 +30,12 @@ _BLOCK_NUMBERS = 2**20
 
 
 def simulate(
-    loop: Loop, controller: Controller, arrivals: ArrayLike, *, rng: Seed = None, confidence: float = 0.99
+    loop: Loop,
+    controller: Controller,
+    arrivals: ArrayLike,
+    *,
+    rng: checks.Seed = None,
+    confidence: float = 0.99,
 ) -> Estimate:
     """Measure the cost per second of the continuous plant under a controller.
 
@@ -60,14 +66,15 @@ def simulate(
     design = {name: np.array(value) for name, value in controller.to_dict().items()}
     arrived = _check(loop, design, arrivals)
     confidence = checks.fraction("confidence", confidence)
-    costs = _period_costs(loop, controller, arrived, checks.generator(rng))
+    sampled = SampledLoop.of(loop.plant, loop.cost, loop.period, loop.lag)
+    costs = _period_costs(sampled, controller, arrived, checks.generator(rng))
     length = len(costs) // (_BATCHES + 1)
     batches = costs[-_BATCHES * length :].reshape(_BATCHES, length).mean(axis=1) / loop.period
 
     doubt, reliability = None, float(arrived.mean())
     if not (batches < 1e150).all():
         doubt = "the plant ran away, so the cost and its variance are infinite"
-    elif not variance_is_finite(loop, reliability, design.get("filter_gain")):
+    elif not variance_is_finite(sampled, reliability, design.get("filter_gain")):
         doubt = (
             f"at reliability {reliability:.4g} the cost's variance is infinite, or not known to be "
             "finite: rare long outages dominate, so the estimate is probably too low"
@@ -163,15 +170,17 @@ def _diffuse(plant: Plant, time: float) -> tuple[Array, Array]:
 
 
 @np.errstate(all="ignore")
-def _period_costs(loop: Loop, controller: Controller, arrived: Mask, rng: np.random.Generator) -> Array:
+def _period_costs(
+    sampled: SampledLoop, controller: Controller, arrived: Mask, rng: np.random.Generator
+) -> Array:
     """Return the integral of the cost from each actuation to the next.
 
     The plant is linear, so its path is the response to the noise plus that to the state and input at
     the last actuation. Only the latter has to wait for the controller.
     """
-    plant, units = loop._design.plant, loop._design.units
-    grid = _grid(plant, loop.period, loop.lag)
-    (states, inputs), weight = plant.B.shape, joint_weight(loop._design.cost)
+    plant, units = sampled.plant, sampled.units
+    grid = _grid(plant, sampled.period[0], sampled.lag[0])
+    (states, inputs), weight = plant.B.shape, joint_weight(sampled.cost)
     to_output, to_end = plant.C @ grid.responses[grid.sample, :states], grid.responses[-1, :states]
     sensor_root = square_root(plant.measurement_noise)
     size = max(_BLOCK_NUMBERS // grid.responses[..., 0].size, 1)

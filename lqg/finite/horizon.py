@@ -4,21 +4,19 @@ import math
 import warnings
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from lqg.errors import AccuracyWarning, InputError, NumericalError
 from lqg.finite.montecarlo import Filtering, error_costs
-from lqg.finite.tails import variance_is_finite
+from lqg.finite.tails import estimate, variance_is_finite
 from lqg.model import checks
-from lqg.model.sampling import Hold, split_period
+from lqg.model.sampling import Hold
+from lqg.model.units import rescaled
 from lqg.numerics.matrices import Array, congruent, frozen, inner, symmetric, unit_diagonal
-from lqg.results import Criterion, Estimate, Seed, estimate
+from lqg.results import Criterion, Estimate
 from lqg.steady.confirmation import AGREEMENT, paid_over
-
-if TYPE_CHECKING:
-    from lqg.loop import Loop
+from lqg.steady.sampled import SampledLoop
 
 _MAX_STEPS = 1_000_000
 #: The most numbers that the matrices of all the steps may hold.
@@ -51,7 +49,7 @@ class FiniteHorizon:
         self,
         runs: int,
         *,
-        rng: Seed = None,
+        rng: checks.Seed = None,
         executor: Executor | None = None,
         threads: int | None = None,
         confidence: float = 0.99,
@@ -98,12 +96,19 @@ class FiniteHorizon:
 
 
 def plan(
-    loop: "Loop", reliability: float, duration: float, terminal: Array, initial: Array, criterion: Criterion
+    sampled: SampledLoop,
+    reliability: float,
+    duration: float,
+    terminal: Array,
+    initial: Array,
+    criterion: Criterion,
 ) -> FiniteHorizon:
-    """Solve the problem from one actuation to the next, as the stationary design does, and in its units."""
-    plant, units, states = loop._design.plant, loop._design.units, len(initial)
-    steps = _count_steps(duration, loop.period, sum(plant.B.shape) ** 2)
-    whole, first, last = split_period(plant, loop._design.cost, loop.period, loop.lag)
+    """Solve the problem from one actuation to the next, as the stationary design does."""
+    plant, units, period, states = sampled.plant, sampled.units, float(sampled.period[0]), len(initial)
+    steps = _count_steps(duration, period, sum(plant.B.shape) ** 2)
+    whole, first, last = sampled.holds
+    x = units.state
+    terminal, initial = rescaled(terminal, x, 1 / x), rescaled(initial, 1 / x, x)
 
     # The horizon is a lag with no input, whole periods, and what the lag leaves of the last one.
     penalties = np.empty((steps, states, states))
@@ -127,7 +132,7 @@ def plan(
 
     if criterion == "per-sample":
         floor -= steps * float(whole.noise_cost)
-    divisor = steps * (loop.period if criterion == "per-second" else 1.0)
+    divisor = steps * sampled.per_period(criterion)
     floor /= divisor
 
     # With independent noises the outputs can be taken one at a time, and nothing is inverted.
@@ -143,9 +148,9 @@ def plan(
         reliability=reliability,
     )
     lower, upper = (floor + part for part in _error_bounds(filtering))
-    finite_variance = variance_is_finite(loop, reliability)
+    finite_variance = variance_is_finite(sampled, reliability)
     given = frozen(units.feedback(feedbacks @ first.response))
-    return FiniteHorizon(given, steps * loop.period, lower, upper, filtering, floor, finite_variance)
+    return FiniteHorizon(given, steps * period, lower, upper, filtering, floor, finite_variance)
 
 
 def _count_steps(duration: float, period: float, numbers_per_step: int) -> int:

@@ -1,17 +1,15 @@
-"""Whether the cost has a finite variance, without which a confidence interval means nothing."""
+"""Confidence intervals, and whether the cost has the finite variance without which they mean nothing."""
 
 from collections.abc import Iterator
 from itertools import product
-from typing import TYPE_CHECKING
 
 import numpy as np
 from scipy import linalg
 
 from lqg.model.units import rescaled
 from lqg.numerics.matrices import Array, unit_rows
-
-if TYPE_CHECKING:
-    from lqg.loop import Loop
+from lqg.results import Estimate
+from lqg.steady.sampled import SampledLoop
 
 #: The largest plant whose fourth moments, n⁴ numbers, are worked out.
 _MAX_ORDER = 16
@@ -20,25 +18,36 @@ _MAX_CYCLE = 16
 _IN_STEP = 1e-2
 
 
-def variance_is_finite(loop: "Loop", reliability: float, filter_gain: Array | None = None) -> bool:
+def estimate(samples: Array, confidence: float, *, trusted: bool) -> Estimate:
+    """Return Student's interval for the mean of independent samples."""
+    from scipy.special import stdtrit
+
+    if not (np.abs(samples) < 1e150).all():
+        return Estimate(np.inf, np.inf, np.inf, trusted=False)
+    mean = float(samples.mean())
+    quantile = stdtrit(len(samples) - 1, (1 + confidence) / 2)
+    margin = float(quantile * samples.std(ddof=1) / np.sqrt(len(samples)))
+    return Estimate(mean, mean - margin, mean + margin, trusted)
+
+
+def variance_is_finite(sampled: SampledLoop, reliability: float, filter_gain: Array | None = None) -> bool:
     """Judge the variance of the long-run cost, with the Kalman filter or with a constant gain.
 
     An outage of g samples has probability (1 − ρ)^g and multiplies the squared cost by max|λ|^{4g}.
     Where only a share of the samples shows a state, losing those is as bad as an outage.
     A constant gain also recovers slowly, so there the fourth moments themselves are examined.
     """
-    if loop.stability(reliability) != "stable":
+    necessary, critical, units = sampled.necessary[0], sampled.critical[0], sampled.units
+    if not sampled.is_stable(reliability) or (necessary > 0 and 1 - reliability >= (1 - necessary) ** 2):
         return False
-    if 1 - reliability >= (1 - loop.necessary_reliability) ** 2 and loop.necessary_reliability > 0:
-        return False
-    lost, C, units = loop._design.over_period.transition[0], loop._design.plant.C, loop._design.units
+    lost, C = sampled.over_period.transition[0], sampled.plant.C
     if any((1 - reliability) ** share * growth**4 >= 1 for growth, share in _cycles(lost, C)):
         return False
     if filter_gain is None:
         return True
     if len(filter_gain) > _MAX_ORDER:
         # Too large to examine: apply the rule for outages to the critical reliability instead.
-        return 1 - reliability <= (1 - loop.critical_reliability) ** 2
+        return bool(1 - reliability <= (1 - critical) ** 2)
     gain = rescaled(filter_gain, 1 / units.state, 1 / units.output)
     return _fourth_moment_growth(lost, lost - lost @ gain @ C, reliability) < 1
 

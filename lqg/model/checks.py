@@ -8,7 +8,8 @@ import numpy as np
 
 from lqg.errors import InputError
 from lqg.numerics.matrices import Array, frozen, square_root, symmetric, unit_diagonal
-from lqg.results import Seed
+
+Seed = int | np.random.SeedSequence | np.random.Generator | None
 
 MAX_ORDER = 200
 """The most states, inputs or outputs that a plant may have."""
@@ -94,6 +95,10 @@ def lags(period: Array, lag: Array) -> Array:
             f"lag: must lie between 0 and the period, {period[wrong[0]]:g} s, but is {lag[wrong[0]]:g} s"
         )
     return np.minimum(lag, period)
+
+
+def lag(period: float, value: object) -> float:
+    return float(lags(np.array([period]), np.array([number("lag", value)]))[0])
 
 
 def matrix(name: str, value: object) -> Array:

@@ -69,12 +69,6 @@ def hold(plant: Plant, cost: Cost, durations: Array) -> Hold:
     )
 
 
-def split_period(plant: Plant, cost: Cost, period: float, lag: float) -> tuple[Hold, Hold, Hold]:
-    """Sample over a whole period, over its lag, and over the rest."""
-    holds = hold(plant, cost, np.array([period, lag, period - lag]))
-    return holds[0], holds[1], holds[2]
-
-
 def _exponential_terms(A: Array) -> Array:
     """Return the coefficients of t, t², … in e^{At}."""
     terms = [A]

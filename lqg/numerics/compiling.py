@@ -22,6 +22,7 @@ def kernel(function: Function, **options: Any) -> Function:
     except RuntimeError:  # Numba found no folder that it could write its cache to.
         return numba.njit(nogil=True, **options)(function)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
+        # Numba has no public way to change how one function's cache files are read.
         compiled._cache._cache_file.__class__ = _SealedFiles
     return compiled
 
@@ -51,9 +52,8 @@ class _SealedFiles(IndexDataCacheFile):
     def _open_for_write(self, filepath: str) -> Iterator[io.BytesIO]:
         yield (buffer := io.BytesIO())
         with super()._open_for_write(filepath) as file:
-            file.write(
-                buffer.getvalue() + hashlib.sha256(buffer.getvalue()).digest()
-            )  # pickle ignores a tail
+            data = buffer.getvalue()
+            file.write(data + hashlib.sha256(data).digest())  # pickle ignores a tail
 
 
 def _is_whole(path: str) -> bool:

@@ -40,6 +40,7 @@ class Designs:
     cost: Cost
     units: Units
     period: Array
+    lag: Array
     over_period: Hold
     #: The feedback on [x; previous u].
     gain: Array
@@ -70,7 +71,7 @@ class Designs:
         return (self.floor + error_cost + self.over_period.noise_cost) / self.period
 
     @np.errstate(all="ignore")
-    def prior(self, index: Indices, reliability: Array, measurement_noise: Array) -> Array:
+    def priors(self, index: Indices, reliability: Array, measurement_noise: Array) -> Array:
         """Solve the filter's modified Riccati equation for some of the designs."""
         transition, noise = self.over_period.transition[index], self.over_period.noise[index]
         equation = Riccati.of_filter(transition, self.plant.C, noise, measurement_noise)
@@ -93,7 +94,7 @@ class Designs:
         disputed[index] = ~agreed & ~np.isnan(least[index])
 
         index = np.flatnonzero(self.upper_is_finite(reliability))
-        P = self.prior(index, reliability[index], self.plant.measurement_noise)
+        P = self.priors(index, reliability[index], self.plant.measurement_noise)
         most[index] = inner(self.penalty[index], self._filtered(P, reliability[index])[1])
         agreed = self._confirms_filter(index, reliability[index], P, self.floor[index] + most[index])
         disputed[index] |= ~agreed & ~np.isnan(most[index])
@@ -139,7 +140,7 @@ class Designs:
         least = np.full(len(reliability), np.nan)
         index = np.flatnonzero(self.lower_is_finite(reliability))
         over, arrives, noise = self.over_period[index], reliability[index], self.plant.measurement_noise
-        _, corrected = correct(self.prior(index, np.ones(len(index)), noise), self.plant.C, noise)
+        _, corrected = correct(self.priors(index, np.ones(len(index)), noise), self.plant.C, noise)
         share = arrives[:, None, None]
         P = discounted_sum(over.transition, arrives, (1 - share) * over.noise + share * corrected)
         least[index] = inner(self.penalty[index], P)
@@ -170,6 +171,7 @@ def design(plant: Plant, cost: Cost, period: Array, lag: Array) -> Designs:
         cost=cost,
         units=units,
         period=period,
+        lag=lag,
         over_period=over[which],
         gain=feedback[which] @ over_lag.response,
         floor=inner(cost_to_go, over.noise)[which] + inner(penalty[which], over_lag.noise),

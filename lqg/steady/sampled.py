@@ -1,0 +1,83 @@
+"""One loop at one period and lag: the value that the public `Loop` hands to the layers under it."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from lqg.errors import InputError, NumericalError
+from lqg.model.plant import Cost, Plant
+from lqg.model.sampling import Hold, hold
+from lqg.numerics.matrices import Array
+from lqg.results import Bounds, Criterion
+from lqg.steady.bracket import Chain
+from lqg.steady.stationary import MAX_GROWTH, Designs, design
+
+
+@dataclass(frozen=True)
+class SampledLoop(Designs):
+    """A stack of one design, which is solved. It knows nothing of the network: losses are an argument."""
+
+    @classmethod
+    def of(cls, plant: Plant, cost: Cost, period: float, lag: float) -> Self:
+        """Design the loop, or say why that cannot be done at this period."""
+        designs = design(plant, cost, np.array([period]), np.array([lag]))
+        if designs.pathological[0]:
+            raise InputError(
+                f"period: sampling every {period:g} s keeps in step with an oscillation of the plant, which "
+                "then cannot be stabilised or detected; choose another period"
+            )
+        if designs.solved[0]:
+            return cls(**vars(designs))
+        if np.linalg.eigvals(plant.A).real.max() * period > np.log(MAX_GROWTH):
+            raise InputError(
+                f"period: in {period:g} s the plant grows more than {MAX_GROWTH:,.0f} times, which is too "
+                "much to compute with; choose a shorter period"
+            )
+        raise NumericalError(
+            f"the Riccati equations are too ill-conditioned to solve at period {period:g} s: "
+            "the sampled plant is close to one that cannot be stabilised or detected"
+        )
+
+    @cached_property
+    def holds(self) -> tuple[Hold, Hold, Hold]:
+        """The plant and the cost over a whole period, over its lag, and over the rest."""
+        holds = hold(self.plant, self.cost, np.concatenate([self.period, self.lag, self.period - self.lag]))
+        return holds[0], holds[1], holds[2]
+
+    def is_stable(self, reliability: float) -> bool:
+        return bool(self.upper_is_finite(np.array([reliability]))[0])
+
+    def prior(self, reliability: float, measurement_noise: Array) -> Array:
+        """Solve the filter's modified Riccati equation."""
+        P = self.priors(np.arange(1), np.array([reliability]), measurement_noise)[0]
+        if not np.isfinite(P).all():
+            raise NumericalError(
+                "the filter's Riccati equation is too ill-conditioned to solve at period "
+                f"{self.period[0]:g} s and reliability {reliability:.10g}"
+            )
+        return P
+
+    def refine(
+        self, bounds: Bounds, reliability: float, rtol: float, criterion: Criterion, budget: int
+    ) -> tuple[float, float]:
+        """Narrow finite bounds on the cost to `rtol`, or as far as `budget` covariance updates allow."""
+        over, C, noise = self.over_period[0], self.plant.C, self.plant.measurement_noise
+        # On average a sample brings the information of one that always arrives but is noisier.
+        low, high = self.prior(1.0, noise / reliability), self.prior(reliability, noise)
+        chain = Chain(over.transition, over.noise, C, noise, self.penalty[0], reliability, low, high)
+        lower, upper = bounds.lower, bounds.upper
+        for ends in chain.refine(rtol * lower * self.per_period(criterion), budget):
+            least, most = map(float, self.rate(np.array(ends), criterion))
+            if not (least <= min(upper, most) * (1 + 1e-6) and lower <= most * (1 + 1e-6)):
+                raise NumericalError(f"the bounds on the expected cost crossed at [{least}, {most}]")
+            lower = min(max(lower, least), upper)
+            upper = max(min(upper, most), lower)
+            if upper <= lower * (1 + rtol):
+                break
+        return lower, upper
+
+    def per_period(self, criterion: Criterion) -> float:
+        """Return the number of seconds, or of samples, in one period."""
+        return float(self.period[0]) if criterion == "per-second" else 1.0
