@@ -22,7 +22,6 @@ def kernel(function: Function, **options: Any) -> Function:
     except RuntimeError:  # Numba found no folder that it could write its cache to.
         return numba.njit(nogil=True, **options)(function)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
-        # Numba has no public way to change how one function's cache files are read.
         compiled._cache._cache_file.__class__ = _SealedFiles
     return compiled
 
