@@ -41,6 +41,7 @@ def inspect(
                 "skipped",
                 ", ".join(f"{why}: {count:,}" for why, count in network.skipped.items()) or "nothing",
             ),
+            *(("" if at else "read as", line) for at, line in enumerate(network.reading)),
         ]
     )
     if routes is None:

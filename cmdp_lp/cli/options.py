@@ -60,6 +60,9 @@ def _reading(text: str, *flags: str) -> Any:
 def reading_options(
     values: Annotated[str | None, _reading("What unlabelled numbers are: pdr, loss or etx.")] = None,
     column: Annotated[str | None, _reading("The column or edge attribute to read.")] = None,
+    columns: Annotated[str | None, _reading("Name the columns, as in src=node,dst=peer,pdr=4.")] = None,
+    names: Annotated[str | None, _reading("The node attribute that names a graph's nodes.")] = None,
+    skip_missing: Annotated[bool, _reading("Leave out the rows with no value.", "--skip-missing")] = False,
     percent: Annotated[bool, _reading("Read a bare 85 as 85%.", "--percent")] = False,
     two_way: Annotated[bool, _reading("Let each link work in both directions.", "--two-way")] = False,
     round_trip: Annotated[bool, _reading("Multiply each link by its reverse.", "--round-trip")] = False,

@@ -7,7 +7,7 @@ import pytest
 
 from cmdp_lp.errors import InputError, InputWarning
 from cmdp_lp.formats.networks import trace
-from cmdp_lp.formats.networks.links import LINKS
+from cmdp_lp.formats.networks.columns import LINKS
 from cmdp_lp.formats.networks.network import read_network
 from cmdp_lp.formats.networks.options import Options
 from cmdp_lp.formats.tables.delimited import parse_table

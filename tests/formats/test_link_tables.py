@@ -74,8 +74,8 @@ def test_each_spelling_gives_the_clean_result(write, content):
         ("a,b,-70,0.85\nb,c,-80,0.5\n", "--column", {"values": "pdr", "column": "4"}),
         ("src,dst,pdr\na,b,85\nb,c,50\n", "line 2.*85%.*--percent", {"percent": True}),
         ("src,dst,day,night\na,b,0.85,1\nb,c,0.5,1\n", "--column", {"values": "pdr", "column": "Day"}),
-        ("src,dst,pdr,etx\na,b,0.85,1.2\nb,c,0.5,2\n", "line 2.*--column", {"column": "pdr"}),
-        ("src,dst,pdr,sent,received\na,b,0.8,20,17\nb,c,0.5,2,1\n", "--column", {"column": "received"}),
+        ("src,dst,pdr,etx\na,b,0.85,1.3\nb,c,0.5,2\n", "line 2.*--column", {"column": "pdr"}),
+        ("src,dst,pdr,sent,received\na,b,0.7,20,17\nb,c,0.5,2,1\n", "--column", {"column": "received"}),
         (",a,b,c\na,,0.85,0\nb,0,,0.5\nc,,,\n", "--values", {"values": "pdr"}),
         ("from\\to;c;b;a\na;1;0,15;0\nb;0,5;0;1\nc;0;1;1\n", "--values", {"values": "loss"}),
         ("  a b c\na 0 85 0\nb 0 0 50\nc 0 0 0\n", "--values", {"values": "pdr", "percent": True}),
@@ -159,8 +159,10 @@ def test_a_missing_file_or_a_folder(tmp_path):
 
 def test_a_code_page_is_asked_for_where_it_matters(write):
     data = ACCENTED.encode("cp1252")
-    with pytest.raises(InputError, match=r"line 2: 'K\?che' is not UTF-8.*--encoding"):
-        read_network(write(data))
+    with pytest.warns(InputWarning, match=r"Windows-1252 is assumed.*'Küche'.*--encoding"):
+        assert read_network(write(data)).nodes == ("Küche", "Salle à manger")
+    with pytest.raises(InputError, match=r"line 2: .* is not UTF-8.*--encoding"):
+        read_network(write("src,dst,pdr\n、,b,1\n".encode("cp932")))
     assert read_network(write(data), encoding="cp1252").nodes == ("Küche", "Salle à manger")
     assert read_network(write(b"# encoding: cp1252\n" + data)).nodes == ("Küche", "Salle à manger")
     with pytest.raises(InputError, match="marked as utf-8"):
@@ -190,7 +192,7 @@ def test_nodes_named_like_headings_are_not_a_header(write):
         ("src,dst,pdr\na,Gate,1\ngate,b,1\n", "'Gate' and 'gate'"),
         ("src,dst,pdr\na,07,1\n7,b,1\n", "'07' and '7'"),
         ("src,dst,pdr,enrgy\na,b,1,2\n", "did you mean 'energy'"),
-        ("src,dst,pdr %\na,b,0.9\n", "no value is above 1"),
+        ("src,dst,pdr %\na,b,0.9\n", "no link is usable.*divided by 100"),
         (CLEAN + "NaN,a,0.5\n", "marks a missing one"),
         (CLEAN + "#9,a,0.5\n", "line 4.*comment"),
     ],

@@ -69,7 +69,8 @@ def test_a_heading_that_may_mean_energy_warns_only_if_it_matters(write, heading)
     with pytest.warns(InputWarning, match="every link has the energy 1; did you mean 'energy'"):
         read_network(write(f"src,dst,pdr,{heading}\na,b,0.5,2\n"))
     assert read_network(write(f"src,dst,pdr,{heading},energy\na,b,0.5,2,3\n")).energy[0] == 3
-    assert read_network(write(f"src,dst,{heading}\na,b,2\n"), values="etx").pdr[0] == 0.5
+    bare = heading.removesuffix(" (mW)")
+    assert read_network(write(f"src,dst,{bare}\na,b,2\n"), values="etx").pdr[0] == 0.5
 
 
 @pytest.mark.parametrize(("heading", "cell"), [("rssi", -80), ("LQI", 100), ("level", -80)])

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from decimal import Context, Decimal
 
 from cmdp_lp.forwarding.base.network import node_key
@@ -14,6 +15,17 @@ _PADDING = re.compile(rf"\A[\s{_INVISIBLE}]+|(?<![\s{_INVISIBLE}])[\s{_INVISIBLE
 _FORMULA_OR_COMMENT = tuple("=+-@#＝＋－＠")
 _BRACKETS = re.compile(r"[(\[][^()\[\]]*[)\]]")
 _PERCENT = re.compile(r"%|(?<![a-z])(?:percent(?:age)?|pct)(?![a-z])")
+_UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+_FACTOR = re.compile(
+    r"(?:[x×*/]|1/|out of|per|0 ?(?:-|–|\.\.|to))? ?"
+    r"(?:([0-9]{1,9}(?:\.[0-9]{1,9})?(?:e-?[0-9]{1,2})?)|10\^(-?[0-9]{1,2}))"
+)
+_SCALES = {
+    **dict.fromkeys(("-", "fraction", "ratio", "probability", "prob", "0,1", "mean", "avg", "average"), 1),
+    **{"‰": 1000, "permille": 1000, "per mille": 1000, "ppm": 10**6},
+}
+_PACKETS = re.compile(r"(?:packet|pkt|frame|count|message|msg)s?|#|n")
+_MISSING = ("", "na", "nan", "n/a", "#n/a", "<na>", "null", "none", "-", "–", "—")
 
 _PLAIN = re.compile(r"[+-]?(?:[0-9]{1,400}(?:\.[0-9]{0,400})?|\.[0-9]{1,400})(?:[eE][+-]?[0-9]{1,4})?")
 _GROUPED = re.compile(r"([+-]?[1-9][0-9]{0,2}([.,' ’])[0-9]{3}(?:\2[0-9]{3})*)(?:(?!\2)[.,]([0-9]*))?")
@@ -30,6 +42,37 @@ def heading(cell: str) -> str:
 def says_percent(cell: str) -> bool:
     """Whether a heading gives its unit as per cent."""
     return bool(_PERCENT.search(unicodedata.normalize("NFKC", cell).casefold()))
+
+
+def unit(cell: str) -> str:
+    """Return what a heading has in brackets."""
+    return " ".join(_UNIT.findall(unicodedata.normalize("NFKC", cell).casefold())).strip()
+
+
+def scale(cell: str) -> Decimal | None:
+    """Return the number that stands for 1 under this heading, if it says: 128 for `ETX (x128)`."""
+    if says_percent(cell):
+        return Decimal(100)
+    text = unit(cell) or "".join(re.split(r"[\s_]+", cell.casefold())[1:][-1:])
+    if text in _SCALES:
+        return Decimal(_SCALES[text])
+    found = _FACTOR.fullmatch(text.replace("\N{MINUS SIGN}", "-"))
+    # A number by itself is more often a channel or a year.
+    if not found or text.isdecimal() or (found.start(1) == 0 and "e" not in text):
+        return None
+    factor = Decimal(found[1] or f"1e{found[2]}")
+    # Both "x1000" and "x0.001" are written for thousandths.
+    return max(factor, 1 / factor) if factor else None
+
+
+def counts_packets(cell: str) -> bool:
+    """Whether a heading gives its unit as a number of packets."""
+    return bool(_PACKETS.fullmatch(unit(cell)))
+
+
+def is_missing(cell: str) -> bool:
+    """Whether a cell is empty, or has one of the marks that programs write for no value."""
+    return cell.strip().casefold() in _MISSING
 
 
 def tidy(text: str) -> str:
@@ -61,6 +104,17 @@ def name(cell: str) -> str:
         if text.startswith(_FORMULA_OR_COMMENT, 1):
             return text[1:]
     return node_key(tidy(text))
+
+
+def name_alike(top: Sequence[str], side: Sequence[str]) -> bool:
+    """Whether the labels of a matrix name the same nodes. R puts V or X before a number along the top."""
+    nodes = sorted(map(name, side))
+    return sorted(map(name, top)) == nodes or sorted(map(without_prefix, top)) == nodes
+
+
+def without_prefix(label: str) -> str:
+    """Return the node in a label that R made from a number."""
+    return name(re.sub(r"^\s*[VX](?=[0-9]+\s*$)", "", label))
 
 
 def digits(cell: str) -> tuple[str, bool]:

@@ -167,6 +167,16 @@ def _unmarked_utf16(data: bytes) -> str | None:
     return "utf-16-le" if odd > even else "utf-16-be"
 
 
+def as_windows_text(text: str) -> str | None:
+    """Return text that is not UTF-8 as Windows-1252, which Excel writes in the West, if it can be that."""
+    if is_decoded(text):
+        return None
+    try:
+        return text.encode("ascii", "surrogateescape").decode("cp1252")
+    except UnicodeError:
+        return None
+
+
 def is_decoded(text: str) -> bool:
     """Whether the text is free of bytes whose encoding is unknown."""
     return text.isascii() or not _UNDECODED.search(text)

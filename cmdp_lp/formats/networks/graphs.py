@@ -12,7 +12,8 @@ from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base import cells
 from cmdp_lp.formats.base.documents import long_lists, parse_json, require_all_decoded
 from cmdp_lp.formats.base.text import is_decoded, note, option, reading, shown, warn
-from cmdp_lp.formats.networks.links import LINKS, network_from_columns
+from cmdp_lp.formats.networks.columns import LINKS
+from cmdp_lp.formats.networks.links import network_from_columns
 from cmdp_lp.formats.networks.options import Options
 from cmdp_lp.formats.tables.delimited import CELLS
 from cmdp_lp.formats.tables.table import Table

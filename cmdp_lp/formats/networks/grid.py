@@ -1,71 +1,111 @@
-"""Tables without the headings of a link table: square matrices, and bare lists of links."""
+"""Tables without the headings of a link table: matrices, and bare lists of links."""
 
+import re
+from collections import Counter
 from dataclasses import replace
+from decimal import Decimal
 
 import numpy as np
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base import cells
-from cmdp_lp.formats.base.text import option, shown, warn
-from cmdp_lp.formats.networks.links import SAY_VALUES, assemble, chance_parser, network_from_columns
-from cmdp_lp.formats.networks.options import Options
+from cmdp_lp.formats.base.text import note, option, shown, warn
+from cmdp_lp.formats.networks.columns import LINKS, SAY_COLUMNS, SAY_VALUES
+from cmdp_lp.formats.networks.links import assemble, chance_parser, network_from_columns, read_links
+from cmdp_lp.formats.networks.options import KINDS, Options
 from cmdp_lp.formats.tables.table import Table
 from cmdp_lp.forwarding.base.network import Network
 
-_NO_LINK = ("", "-", "–", "—")
 _ADD_HEADER = "start the file with a header such as src,dst,pdr"
 
 
 def is_labelled_matrix(table: Table) -> bool:
     """Whether the headings after the first name the same nodes as the first column."""
-    return len(table) == len(table.header) - 1 >= 2 and (
-        sorted(map(cells.name, table.header[1:])) == sorted(map(cells.name, table.columns[0]))
-    )
+    return len(table) == len(table.header) - 1 >= 2 and cells.name_alike(table.header[1:], table.columns[0])
 
 
 def read_labelled_matrix(table: Table, options: Options) -> Network:
-    """Return the network of a matrix whose rows are senders and whose columns are receivers."""
-    nodes = table.names(0)
-    position = {node: at for at, node in enumerate(nodes)}
-    if len(position) < len(nodes):
-        row = next(at for at, node in enumerate(nodes) if position[node] != at)
-        raise InputError(f"{table.place(row)}: the matrix has two rows for {shown(nodes[row])}; keep one")
-    columns = {
-        cells.name(text): column for text, column in zip(table.header[1:], table.columns[1:], strict=True)
-    }
+    """Return the network of a matrix with names along its top and down its side."""
+    side = table.names(0)
+    top = replace(
+        table, header=[], columns=[table.header[1:]], origins=range(2, len(table.header) + 1), unit="column"
+    ).names(0)
+    if set(top) != set(side) and cells.name_alike(top, side):
+        top = list(map(cells.without_prefix, top))
+    for labels, what in ((side, "rows"), (top, "columns")):
+        for node, count in Counter(labels).items():
+            if count > 1:
+                raise InputError(f"{table.name}: the matrix has two {what} for {shown(node)}; keep one")
     return _read_matrix(
-        replace(table, header=nodes, columns=[columns[node] for node in nodes]), nodes, options
+        replace(table, header=top, columns=table.columns[1:]), side, top, table.header[0], options
     )
+
+
+def _end_of_rows(corner: str) -> str | None:
+    """Return the end that a corner such as `rx\\tx` or `columns: senders` gives to the rows."""
+    text = corner.casefold()
+    words = re.findall(r"[^\W_]+", text)
+    ends = [role for word in words if (role := LINKS.role(word.removesuffix("s"))) in LINKS.keys]
+    if not ends:
+        role = LINKS.role(corner) or LINKS.loose_role(corner)
+        return role if role in LINKS.keys else None
+    is_of_columns = re.match(r"(?:(?!row|↓).)*(?:\bcol|→.*↓)", text[:200])
+    return LINKS.keys[ends[0] == "src"] if is_of_columns else ends[0]
+
+
+def _is_pivot(table: Table) -> bool:
+    """Whether the corner names an end, and the rest is a matrix, whose two sides may differ."""
+    corner, *labels = table.header
+    if not (len(table) and labels and _end_of_rows(corner)) or any(
+        LINKS.role(label) not in (None, *LINKS.keys) or re.match(r"0?[.,][0-9]|.*%", label)
+        for label in labels
+    ):
+        return False
+    if not all(_is_entry(cell) for cell in table.columns[1]):
+        return False
+    if not all(cell.strip().isdecimal() for cell in table.columns[1]):
+        return True
+    # Whole numbers in the second column may be receivers, under a heading or with none.
+    is_link = len(labels) == 2 and cells.is_number(labels[1])
+    return not is_link and not set(map(cells.name, labels)).isdisjoint(map(cells.name, table.columns[0]))
 
 
 def read_grid(table: Table, options: Options) -> Network:
     """Return the network of a table in which no header was found."""
+    if options.columns is not None:
+        top = [cells.tidy(column[0]) for column in table.columns]
+        if not any(cells.is_number(cell) for cell in top) and not cells.is_missing(top[-1]):
+            table = replace(table.take(range(1, len(table))), header=top)
+        return network_from_columns(table, 0, 1, options) if len(top) > 1 else read_links(table, options)
     if not _is_bare_matrix(table, options):
         table = replace(table, columns=[column for column in table.columns if any(map(str.strip, column))])
     top = [column[0].strip() for column in table.columns]
     headed = replace(table.take(range(1, len(table))), header=top)
-    if is_labelled_matrix(headed) and _has_labels(headed, options):
+    if (is_labelled_matrix(headed) and _has_labels(headed, options)) or (top and _is_pivot(headed)):
         return read_labelled_matrix(headed, options)
     if _is_bare_matrix(table, options):
-        return _read_matrix(table, [str(node) for node in range(len(table))], options)
+        nodes = [str(node) for node in range(len(table))]
+        return _read_matrix(table, nodes, nodes, "", options)
     if len(top) > 2 and not top[0] and len(headed):
         rows, columns = set(map(cells.name, headed.columns[0])), set(map(cells.name, top[1:]))
         raise InputError(
             f"{table.name}: a matrix needs each node once along the top and once down the side; only along "
             f"the top: {shown(sorted(columns - rows))}, only down the side: {shown(sorted(rows - columns))}; "
-            f"if this is a list of links, {_ADD_HEADER}"
+            f"if that is meant, write from/to in the corner, and if this is a list of links, {_ADD_HEADER}"
         )
-    if len(top) < 3 or not any(map(cells.is_number, top[2:])):
+    if len(top) < 3 or not any(cells.is_number(cell) or cells.is_missing(cell) for cell in top[2:]):
         raise InputError(
             f"{table.place(0)}: found {shown(top)}, which is neither a header with src and dst, nor a "
-            f"link, nor the top of a square matrix with the same names down its side; {_ADD_HEADER}"
+            f"link, nor the top of a square matrix with the same names down its side; {_ADD_HEADER}, "
+            f"or {SAY_COLUMNS}"
         )
     if len(top) > 3 and options.column is None:
         raise InputError(
             f"{table.name}: {len(table)} rows and {len(top)} columns with no header are not a square "
             f"matrix; if they are links, {_ADD_HEADER},energy, or give the number of the one column to "
-            f"read with {option('column')} and {SAY_VALUES}"
+            f"read with {option('column')} and {SAY_VALUES}, or {SAY_COLUMNS}"
         )
+    note("there is no header, so the first two columns are the ends")
     return network_from_columns(table, 0, 1, options)
 
 
@@ -90,7 +130,7 @@ def _has_labels(table: Table, options: Options) -> bool:
 
 
 def _is_entry(cell: str) -> bool:
-    return cell.strip() in (*_NO_LINK, "inf", "Inf") or cells.is_number(cell)
+    return cells.is_missing(cell) or cell.strip() in ("inf", "Inf") or cells.is_number(cell)
 
 
 def _is_bare_matrix(table: Table, options: Options) -> bool:
@@ -117,27 +157,37 @@ def _is_bare_matrix(table: Table, options: Options) -> bool:
     return False
 
 
-def _read_matrix(table: Table, nodes: list[str], options: Options) -> Network:
-    options.refuse(["column"], table.name, "a matrix")
-    kind = options.values
+def _read_matrix(table: Table, side: list[str], top: list[str], corner: str, options: Options) -> Network:
+    options.refuse(["column", "columns"], table.name, "a matrix")
+    stated = LINKS.role(corner)
+    kind = options.values or (stated if stated in KINDS else None)
     if kind is None:
         raise InputError(f"{table.name}: the matrix could hold delivery or loss; {SAY_VALUES}")
+    if stated in KINDS and stated != kind:
+        raise InputError(f"{table.name}: {option('values')} says {kind}, but the corner says {shown(corner)}")
     if kind == "etx":
         options.refuse(["percent"], table.name, "an ETX")
-    parse_link = chance_parser(table, kind, options.percent)
+    scale = Decimal(100) if options.percent else cells.scale(corner) or Decimal(1)
+    parse_link = chance_parser(table, kind, scale)
+    turned = _end_of_rows(corner) == "dst"
+    note(
+        f"a matrix of {kind}{f' divided by {scale:f}' * (scale != 1)}, whose rows are "
+        + (f"receivers, as its corner {shown(corner)} says" if turned else "senders")
+    )
 
     def parse(cell: str) -> tuple[float, float]:
-        if cell.strip() in _NO_LINK or (kind == "etx" and cells.number(cells.digits(cell)[0]) == 0):
+        if cells.is_missing(cell) or (kind == "etx" and cells.number(cells.digits(cell)[0]) == 0):
             return 0.0, 1.0
         return parse_link(cell)
 
+    position = {node: at for at, node in enumerate(dict.fromkeys(side + top))}
     ends, chances = [], []
-    for receiver in range(len(nodes)):
-        column = np.array(table.read(receiver, parse))
+    for at, node in enumerate(top):
+        column = table.array(at, parse)
         # A matrix needs a cell for every pair, so its zeros are not links that failed.
-        senders = np.flatnonzero(column[:, 0])
-        ends.append([senders, np.full_like(senders, receiver)])
-        chances.append(column[senders])
+        rows = np.flatnonzero(column[:, 0])
+        ends.append([rows, np.full_like(rows, position[node])])
+        chances.append(column[rows])
     links, values = np.hstack(ends), np.vstack(chances)
     if kind == "loss" and (perfect := np.count_nonzero((values[:, 1] == 0) & (links[0] != links[1]))):
         warn(
@@ -145,5 +195,12 @@ def _read_matrix(table: Table, nodes: list[str], options: Options) -> Network:
             "where there is no link, write 1 or leave the cell empty"
         )
     return assemble(
-        table.name, nodes, links, values, 1.0, options, table.skipped, lambda at: table.place(links[0, at])
+        table.name,
+        list(position),
+        links[::-1] if turned else links,
+        values,
+        1.0,
+        options,
+        table.skipped,
+        lambda at: table.place(links[0, at]),
     )

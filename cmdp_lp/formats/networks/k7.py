@@ -14,8 +14,6 @@ __all__ = ["is_trace", "network_of", "read_trace"]
 
 Indices = NDArray[np.intp]
 
-# A trace in which no measurement is better than this was probably divided by 100 twice.
-_SUSPICIOUS_BEST = 0.02
 _BURST_RULE = (
     "the K7 rule: each row is a burst that its sender made to all nodes, a burst with no row for a receiver "
     "was lost there, and a link's delivery is the mean over all its sender's bursts and channels"
@@ -31,11 +29,6 @@ def read_trace(table: Table, options: Options) -> Network:
 def network_of(trace: Trace, options: Options) -> Network:
     """Reduce the rows to links. Rows of one link with different energies measure different power levels."""
     name, size = trace.name, len(trace.nodes)
-    if 0 < (best := trace.pdr.max()) <= _SUSPICIOUS_BEST:
-        warn(
-            f"{name}: no delivery ratio is above {best:.3g}; they are read as they are, "
-            "but seem to have been divided by 100 twice"
-        )
     energies = np.unique(trace.energy)
     keys, link = np.unique(
         (trace.src.astype(np.int64) * size + trace.dst) * len(energies) + energies.searchsorted(trace.energy),

@@ -1,4 +1,4 @@
-"""Link tables: which columns hold what, and the network that they describe."""
+"""Link tables: the network that their columns describe, and whether any network is plausible."""
 
 import re
 import unicodedata
@@ -10,95 +10,81 @@ from itertools import chain
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-from cmdp_lp.errors import InputError, suggestion
+from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base import cells
-from cmdp_lp.formats.base.text import option, shown, warn
+from cmdp_lp.formats.base.text import note, option, shown, warn
+from cmdp_lp.formats.networks import columns
+from cmdp_lp.formats.networks.columns import QUALITIES, Meanings
 from cmdp_lp.formats.networks.options import KINDS, Options
-from cmdp_lp.formats.tables.table import CellError, Table, Vocabulary, probability
+from cmdp_lp.formats.tables.table import CellError, Table, probability
 from cmdp_lp.forwarding.base.network import Network, build_network
 
 # Rows of (pdr, loss). Both are rounded from the exact value, so neither loses digits to the other.
 Chances = NDArray[np.float64]
 
-
-def _ends(*words: str) -> list[str]:
-    suffixes = ("", "node", "id", "nodeid", "name", "mac", "addr", "address")
-    return [word + suffix for word in words for suffix in suffixes] + [f"node{word}" for word in words]
-
-
-def _rates(*words: str) -> list[str]:
-    suffixes = ("", "rate", "ratio", "prob", "probability")
-    return [start + word + end for start in ("", "packet", "link") for word in words for end in suffixes]
-
-
-def _counts(*words: str) -> list[str]:
-    forms = ("{}", "{}count", "{}packets", "packets{}", "n{}", "num{}")
-    return [form.format(word) for word in words for form in forms if form != "{}" or len(word) > 2]
-
-
-LINKS = Vocabulary(
-    {
-        "src": _ends("src", "source", "from", "sender", "tx", "transmitter"),
-        "dst": _ends("dst", "dest", "destination", "target", "to", "receiver", "rx"),
-        "pdr": _rates("pdr", "prr", "psr", "delivery", "reception", "success", "reliability"),
-        "loss": [*_rates("loss", "per", "plr"), "packeterrorrate", "packeterrorratio"],
-        "etx": ["etx"],
-        "sent": _counts("sent", "transmitted", "attempts", "tx"),
-        "received": _counts("received", "recv", "delivered", "acked", "rx"),
-        "energy": ["energy", "energycost", "txenergy", "energypertx", "energyperattempt"],
-        "unclear": ["weight", "w", "p", "prob", "probability", "value", "quality"],
-    },
-    keys=("src", "dst"),
-)
-SAY_VALUES = f"set {option('values')} to pdr, loss or etx"
-_MISSING = ("nan", "n/a", "null", "none")
-_LIKE_ENERGY = re.compile(r"cost|power|pwr|joule|watt|charge|consum|^[mnuμ]?j$|^[mμ]w$")
-_SIGNAL = re.compile(r"rss|rsrp|si?nr|lqi|dbm|signal")
+_MISSING_NAMES = ("nan", "n/a", "null", "none")
 _SHORT_FRACTION = re.compile(r"0\.([0-9]{1,40})\s*")
 _WHOLE_NUMBER = re.compile(r"0*([0-9]+?)(?:[.,]0+)?")
+# A network with no link better than this is almost surely in the wrong unit.
+_LEAST_USABLE = 0.02
 
 
 def read_links(table: Table, options: Options) -> Network:
-    """Return the network of a table that has a header."""
-    table = _with_counts_renamed(table)
-    src, dst = (table.find(LINKS, role) for role in LINKS.keys)
-    assert src is not None and dst is not None, "a header has the key columns"
-    return network_from_columns(table, src, dst, options)
-
-
-def _with_counts_renamed(table: Table) -> Table:
-    """Beside other columns for the two ends, `tx` and `rx` count packets."""
-    words = [cells.heading(text) for text in table.header]
-    others = {LINKS.role(word) for word in words if word not in ("tx", "rx")}
-    if not others >= set(LINKS.keys):
-        return table
-    header = [
-        f"{text} count" if word in ("tx", "rx") else text
-        for text, word in zip(table.header, words, strict=True)
-    ]
-    return replace(table, header=header)
+    """Return the network of a table whose header says which columns hold the ends."""
+    return _network(table, None, options, ())
 
 
 def network_from_columns(
     table: Table, src: int, dst: int, options: Options, nodes: Iterable[str] = ()
 ) -> Network:
     """Return the network of a table whose ends are in the columns `src` and `dst`."""
+    return _network(table, (src, dst), options, nodes)
+
+
+def _network(table: Table, fixed: tuple[int, int] | None, options: Options, nodes: Iterable[str]) -> Network:
     if not len(table):
         raise InputError(f"{table.name}: there are no links in it")
-    senders, receivers = table.names(src), table.names(dst)
-    energy = table.find(LINKS, "energy")
-    free = [at for at in range(len(table.columns)) if at not in (src, dst, energy)]
-    kinds = _quality_columns(table, free, options)
-    chances = _chances(table, kinds, options)
+    meanings = columns.decide(table, options, fixed)
+    column = {role: at for at, role in meanings.items()}
+    table = _with_values(table, [at for at in meanings if meanings[at] in (*QUALITIES, "sent")], options)
+    names, ends = number_nodes(table.names(column["src"]), table.names(column["dst"]), nodes)
+    chances = _chances(table, meanings, options)
     energies: ArrayLike = 1.0
-    if energy is None:
-        alike = [at for at, text in enumerate(table.header) if _LIKE_ENERGY.search(cells.heading(text))]
-        unread = {*alike, *table.resembling(LINKS, "energy")}.intersection(free).difference(kinds)
-        table.warn_unread(unread, "energy", "every link has the energy 1")
-    else:
-        energies = table.read(energy, lambda cell: float(table.amount(cell)) if cell.strip() else 1.0)
-    names, ends = number_nodes(senders, receivers, nodes)
-    return assemble(table.name, names, ends, chances, energies, options, table.skipped, table.place)
+    if "energy" in column:
+        energies = table.array(
+            column["energy"], lambda cell: float(table.amount(cell)) if cell.strip() else 1
+        )
+    both: ArrayLike = False
+    if "direction" in column:
+        title = table.header[column["direction"]] if table.header else ""
+
+        def is_two_way(cell: str) -> bool:
+            if (stated := columns.both_ways(title, cell)) is None and cell.strip():
+                raise CellError(f"is {shown(cell.strip())}, but must be directed or undirected")
+            return bool(stated)
+
+        both = table.array(column["direction"], is_two_way) > 0
+    return assemble(table.name, names, ends, chances, energies, options, table.skipped, table.place, both)
+
+
+def _with_values(table: Table, needed: list[int], options: Options) -> Table:
+    """Leave out the rows that lack a value, if that was asked for."""
+    missing = np.zeros(len(table), dtype=bool)
+    for at in needed:
+        missing |= table.array(at, cells.is_missing) > 0
+        if missing.any() and not options.skip_missing:
+            row = int(missing.argmax())
+            cell = table.columns[at][row].strip()
+            raise InputError(
+                f"{table.place(row)}: {table.label(at)} is {shown(cell) if cell else 'empty'}, so the link's "
+                f"value is missing; fill it in, or leave such rows out with {option('skip_missing')}"
+            )
+    if missing.all():
+        raise InputError(f"{table.name}: every row lacks a value in {table.listing(needed)}")
+    if not missing.any():
+        return table
+    skipped = {**table.skipped, "rows with no value": int(missing.sum())}
+    return replace(table.take(np.flatnonzero(~missing).tolist()), skipped=skipped)
 
 
 def number_nodes(
@@ -119,26 +105,40 @@ def assemble(
     options: Options,
     skipped: Mapping[str, int],
     place: Callable[[int], str],
+    two_way: ArrayLike = False,
 ) -> Network:
-    """Build the network of the file `name`, so that every message names that file."""
-    _warn_of_doubtful_names(nodes, name)
+    """Build and check the network of the file `name`. `two_way` marks the links that it says are so."""
+    two_way = np.logical_or(two_way, options.two_way)
+    if two_way.any():
+        which = "each link" if two_way.all() else "a link marked so"
+        note(f"{which} works both ways, unless its reverse is given")
     pdr, loss = chances.T
     try:
-        return build_network(
+        network = build_network(
             nodes,
             *ends,
             pdr=pdr,
             loss=loss,
             energy=energy,
-            two_way=options.two_way,
+            two_way=two_way,
             skipped=skipped,
             place=place,
         )
     except InputError as error:
         raise (error if str(error).startswith(name) else InputError(f"{name}: {error}")) from None
+    _warn_if_implausible(network, nodes, name)
+    return network
 
 
-def _warn_of_doubtful_names(nodes: Sequence[str], name: str) -> None:
+def _warn_if_implausible(network: Network, nodes: Sequence[str], name: str) -> None:
+    """Warn of what a misread file looks like, whatever its format."""
+    if (best := network.pdr.max()) <= _LEAST_USABLE:
+        warn(
+            f"{name}: no link is usable, as none delivers more than {best:.3g}; the values are read as they "
+            "are, but may be losses, a scaled ETX, or fractions that were divided by 100 twice"
+        )
+    if fractions := [node for node in nodes if _SHORT_FRACTION.fullmatch(node)]:
+        warn(f"{name}: {shown(fractions[0])} is read as a node's name; if it is a value, check the columns")
     seen: dict[str, str] = {}
     for node in nodes:
         folded = " ".join(unicodedata.normalize("NFKC", node).casefold().split())
@@ -150,112 +150,110 @@ def _warn_of_doubtful_names(nodes: Sequence[str], name: str) -> None:
                 "if they are one, spell them alike"
             )
             return
-        if folded in _MISSING:
+        if folded in _MISSING_NAMES:
             warn(f"{name}: {node!r} is read as a node's name; if it marks a missing one, remove its rows")
 
 
-def _quality_columns(table: Table, free: list[int], options: Options) -> dict[int, str]:
-    """Return the columns of quality that the options, or else the headings, point to, with their kinds."""
-    roles = {column: LINKS.role(table.header[column]) if table.header else None for column in free}
-    has_counts = {"sent", "received"} <= set(roles.values())
-    kinds = {at: role for at, role in roles.items() if role in KINDS or (role == "received" and has_counts)}
-    if options.column is not None:
-        chosen = _named_column(table, free, options.column)
-        if has_counts and roles[chosen] == "sent":
-            chosen = next(at for at, role in roles.items() if role == "received")
-        kinds = {chosen: kinds[chosen]} if chosen in kinds else {}
-        free = [chosen]
-    if options.values in kinds.values():
-        kinds = {column: kind for column, kind in kinds.items() if kind == options.values}
-    elif options.values and kinds:
-        raise InputError(
-            f"{table.name}: {option('values')} says {options.values}, but the table has "
-            f"{table.listing(kinds)}; leave the option out, or name another column with {option('column')}"
-        )
-    if not kinds:
-        column = _unnamed_column(table, [at for at in free if roles[at] == "unclear"] or free)
-        if options.values is None:
-            what = table.label(column)
-            if _is_signal(table, column):
-                raise InputError(
-                    f"{table.name}: {what} looks like a signal level, which does not say how often a link "
-                    "delivers; add a column of pdr, loss or etx"
-                )
-            hint = suggestion(table.header[column], KINDS) if table.header and not roles[column] else ""
-            raise InputError(f"{table.name}: {what} could be delivery or loss; {SAY_VALUES}{hint}")
-        kinds = {column: options.values}
-    return kinds
-
-
-def _is_signal(table: Table, column: int) -> bool:
-    if table.header and _SIGNAL.search(cells.heading(table.header[column])):
-        return True
-    numbers = (cells.number(cells.digits(cell)[0]) for cell in table.columns[column])
-    return all(number is not None and number < 0 for number in numbers)
-
-
-def _chances(table: Table, kinds: dict[int, str], options: Options) -> Chances:
-    """Read each link's quality from columns that must agree."""
-    readings = [read_chances(table, column, kind, options) for column, kind in kinds.items()]
-    for other in readings[1:]:
-        for row in np.flatnonzero(~np.isclose(other, readings[0], rtol=1e-9, atol=1e-15).all(axis=1))[:1]:
+def _chances(table: Table, meanings: Meanings, options: Options) -> Chances:
+    """Read each link's quality from the most exact column. The others must agree, to the digits they give."""
+    kinds = {at: kind for at, kind in meanings.items() if kind in QUALITIES}
+    sent = next((at for at in meanings if meanings[at] == "sent"), -1)
+    if set(kinds.values()).isdisjoint(("pdr", "loss")):
+        options.refuse(["percent"], table.name, f"the column {table.listing(kinds)}")
+    readings = {
+        at: read_chances(table, at, kind, options) if kind in KINDS else _from_counts(table, sent, at, kind)
+        for at, kind in kinds.items()
+    }
+    if len(readings) == 1:
+        return readings.popitem()[1]
+    slack = {at: _rounding(table, at, kind, options, readings[at]) for at, kind in kinds.items()}
+    best = min(kinds, key=lambda at: (np.max(slack[at]), kinds[at] != "loss"))
+    for at, other in readings.items():
+        allowed = (slack[at] + slack[best])[:, None] + 1e-9 * readings[best] + 1e-15
+        for row in np.flatnonzero((abs(other - readings[best]) > allowed).any(axis=1))[:1]:
             raise InputError(
                 f"{table.place(row)}: the columns {table.listing(kinds)} do not say quite the same; "
                 f"choose one with {option('column')}"
             )
-    return readings[list(kinds.values()).index("loss") if "loss" in kinds.values() else 0]
+    note(f"{table.listing(kinds)} agree to the digits given, and {table.label(best)} is used")
+    return readings[best]
 
 
-def _named_column(table: Table, free: list[int], wanted: str) -> int:
-    titles = {at: table.header[at] if table.header else str(at + 1) for at in free}
-    found = [at for at, title in titles.items() if title == cells.tidy(wanted)]
-    found = found or [at for at, title in titles.items() if cells.heading(title) == cells.heading(wanted)]
-    if len(found) != 1:
-        raise InputError(
-            f"{table.name}: {option('column')} is {shown(wanted)}, but must name exactly one of "
-            f"{table.listing(free) or 'the columns of values'}{suggestion(wanted, titles.values())}"
+def _rounding(table: Table, column: int, kind: str, options: Options, read: Chances) -> NDArray[np.float64]:
+    """Return how far each delivery may be off, if the column was rounded to the most decimals it has."""
+    scale = scale_of(table, column, kind, options)
+
+    def step(cell: str) -> float:
+        text, percent = cells.digits(cell)
+        value = cells.number(text)
+        return (
+            1
+            if value is None
+            else 10.0 ** min(int(value.as_tuple().exponent), 0) / float(100 if percent else scale)
         )
-    return found[0]
+
+    finest = table.array(column, step).min() if kind in KINDS else 1
+    half = 0.0 if finest >= 1 else finest / 2
+    pdr = read[:, 0]
+    return half * pdr**2 / (1 - half * pdr) if kind == "etx" else np.full(len(pdr), half)
 
 
-def _unnamed_column(table: Table, candidates: list[int]) -> int:
-    filled = [column for column in candidates if any(map(str.strip, table.columns[column]))]
-    if not filled:
-        raise InputError(f"{table.name}: the links have no values; give each a pdr, a loss or an etx")
-    if len(filled) > 1:
+def scale_of(table: Table, column: int, kind: str, options: Options) -> Decimal:
+    """Return what a column's bare numbers must be divided by."""
+    stated = cells.scale(table.header[column]) if table.header else None
+    return Decimal(100) if options.percent and kind != "etx" and stated in (None, 1) else stated or Decimal(1)
+
+
+def _check_unit(table: Table, column: int) -> None:
+    """Let no unit in a heading pass unremarked."""
+    title = table.header[column] if table.header else ""
+    unit, scale = cells.unit(title), cells.scale(title)
+    if scale is None and unit.startswith("db"):
         raise InputError(
-            f"{table.name}: none of {table.listing(filled)} is called pdr, loss or etx; name the one to "
-            f"use with {option('column')}, and {SAY_VALUES}"
+            f"{table.name}: {table.label(column)} is a signal level, which does not say how often a link "
+            "delivers; add a column of pdr, loss or etx"
         )
-    return filled[0]
+    if scale is None and unit and not cells.counts_packets(title):
+        warn(
+            f"{table.name}: {shown(unit)} in {table.label(column)} is not a known unit, so it is passed over"
+        )
 
 
 def read_chances(table: Table, column: int, kind: str, options: Options) -> Chances:
-    """Read a column of the `kind` pdr, loss, etx or received."""
-    if kind not in ("pdr", "loss"):
-        options.refuse(["percent"], table.name, f"the column {table.label(column)}")
-    if kind == "received":
-        return _from_counts(table, column)
-    percent = options.percent or (bool(table.header) and cells.says_percent(table.header[column]))
-    rows = table.read(column, chance_parser(table, kind, percent))
-    chances = np.fromiter(chain.from_iterable(rows), float).reshape(-1, 2)
-    small = percent and kind != "etx" and 0 < chances[:, KINDS.index(kind)].max() <= 0.01
+    """Read a column of the `kind` pdr, loss or etx, in the unit of its heading."""
+    _check_unit(table, column)
+    scale = scale_of(table, column, kind, options)
+    chances = table.array(column, chance_parser(table, kind, scale))
+    if scale != 1:
+        note(f"bare numbers in {table.label(column)} are divided by {scale:f}")
+    small = scale == 100 and kind == "loss" and 0 < chances[:, 1].max() <= 0.01
     if small and not any("%" in cell for cell in table.columns[column]):
         warn(f"{table.name}: {table.label(column)} is read as per cent, but no value is above 1")
     return chances
 
 
-def chance_parser(table: Table, kind: str, percent: bool) -> Callable[[str], tuple[float, float]]:
-    """Return the function from a cell of the `kind` pdr, loss or etx to its delivery and loss."""
+def chance_parser(table: Table, kind: str, scale: Decimal) -> Callable[[str], tuple[float, float]]:
+    """Return the function from a cell of the `kind` pdr, loss or etx, times `scale`, to delivery and loss."""
 
     def from_etx(cell: str) -> tuple[float, float]:
         if cell.strip().casefold() in ("inf", "infinity", "∞"):
             return 0.0, 1.0
-        if (attempts := table.amount(cell)) < 1:
-            raise CellError(f"is {shown(cell.strip())}, but an ETX counts transmissions and is at least 1")
-        return _with_complement(cells.EXACT.divide(1, attempts))
+        if (attempts := table.amount(cell)) < scale:
+            raise CellError(
+                f"is {shown(cell.strip())}, but an ETX counts transmissions and is at least {scale:f}"
+            )
+        return _with_complement(cells.EXACT.divide(scale, attempts))
 
-    return from_etx if kind == "etx" else lambda cell: chance(cell, kind, percent)
+    def from_parts(cell: str) -> tuple[float, float]:
+        if not 0 <= (parts := table.amount(cell)) <= scale:
+            raise CellError(f"is {shown(cell.strip())}, which is not between 0 and {scale:f}")
+        given, rest = _with_complement(cells.EXACT.divide(parts, scale))
+        return (rest, given) if kind == "loss" else (given, rest)
+
+    if kind == "etx":
+        return from_etx
+    percent = scale == 100
+    return (lambda cell: chance(cell, kind, percent)) if percent or scale == 1 else from_parts
 
 
 def chance(cell: str, kind: str, percent: bool) -> tuple[float, float]:
@@ -273,14 +271,18 @@ def _with_complement(value: Decimal) -> tuple[float, float]:
     return float(value), float(cells.EXACT.subtract(1, value))
 
 
-def _from_counts(table: Table, column: int) -> Chances:
-    sent_column = table.find(LINKS, "sent")
-    assert sent_column is not None, "counts are read only if both are there"
-    sent, received = (np.array(table.read(at, table.whole), dtype=float) for at in (sent_column, column))
-    for row in np.flatnonzero(received > sent)[:1]:
+def _from_counts(table: Table, sent_column: int, column: int, kind: str) -> Chances:
+    if table.header and len({cells.scale(table.header[at]) or 1 for at in (sent_column, column)}) > 1:
         raise InputError(
-            f"{table.place(row)}: {received[row]:g} packets received, but only {sent[row]:g} sent"
+            f"{table.name}: {table.listing((sent_column, column))} are not counts in one unit; "
+            f"{columns.SAY_COLUMNS}"
         )
+    _check_unit(table, sent_column)
+    _check_unit(table, column)
+    sent, count = (table.array(at, table.whole) for at in (sent_column, column))
+    for row in np.flatnonzero(count > sent)[:1]:
+        raise InputError(f"{table.place(row)}: {count[row]:g} packets {kind}, but only {sent[row]:g} sent")
+    received = count if kind == "received" else sent - count
     # A link that was never tried has never delivered.
     sent = np.maximum(sent, 1)
     return np.column_stack([received / sent, (sent - received) / sent])

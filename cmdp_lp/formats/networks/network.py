@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -9,9 +10,9 @@ import numpy as np
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.documents import is_json, refuse_study
-from cmdp_lp.formats.base.text import FilePath, decode, noting, option, read_bytes
-from cmdp_lp.formats.networks import graphs, grid, k7
-from cmdp_lp.formats.networks.links import LINKS, read_links
+from cmdp_lp.formats.base.text import FilePath, decode, note, noting, option, read_bytes
+from cmdp_lp.formats.networks import columns, graphs, grid, k7
+from cmdp_lp.formats.networks.links import read_links
 from cmdp_lp.formats.networks.options import TRACE_ONLY, Options
 from cmdp_lp.formats.tables.delimited import parse_table
 from cmdp_lp.formats.tables.table import Table
@@ -22,10 +23,22 @@ _XML = re.compile(r"\s*<(?:\?xml|!--|!DOCTYPE|graphml)")
 _GML = re.compile(r"^(?:\s*(?:Creator|Version)\b.*)?[ \t]*graph\s*\[", re.MULTILINE)
 # A K7 trace starts with a JSON object too, but a table follows it.
 _JSON_THEN_TABLE = re.compile(r"\s*\{[^\r\n]*\}[,;\t ]*[\r\n]+[^\r\n{}\[\]:]+(?:[\r\n]|\Z)")
+_XML_ROOT = re.compile(r"<(?![?!])(?:[\w.-]+:)?([\w.-]+)")
+_XML_COMMENT = re.compile(r"<!--.*?(?:-->|\Z)", re.DOTALL)
+_NEEDED = "what is needed is one table with a row for each link, under a header such as src,dst,pdr"
+# Other programs' own formats. They are looked for only in a file that could not be read.
+_FOREIGN = {
+    r"<simconf\b": "a Cooja simulation, not GraphML; take each edge's source, radio and ratio",
+    r"^gain\s+\d+\s+\d+\s+-?\d": "a TOSSIM topology, whose signal levels do not say how often links deliver",
+    r"^Table: (?s:.*)^Table: ": "several tables, as OLSR prints them; take the ends and LQ or ETX from one",
+    r"^\$node_\(\d+\) set ": "an ns-2 scenario, which has positions but no links",
+    r"\A\s*(?:strict\s+)?(?:di)?graph\b[^\n,\[]*\{": "a Graphviz drawing",
+    r"(?i)\A\s*\*(?:vertices|network)\b": "a Pajek network",
+}
 
 
 def read_network(path: FilePath, **options: Any) -> Network:
-    """Read a link table, a square matrix, a workbook, a K7 trace, GraphML, GML or node-link JSON.
+    """Read a link table, a matrix, a workbook, a K7 trace, GraphML, GML or node-link JSON.
 
     The format is told from the content, and any of them may be gzipped. Node names are strings.
     An option that does not apply to the file is an error; one that is None is not set.
@@ -38,6 +51,9 @@ def read_network(path: FilePath, **options: Any) -> Network:
         What the numbers are, where no heading says so.
     column : str, optional
         The column or edge attribute to read. Without a header, its number, counting from 1.
+    columns : mapping or str, optional
+        The heading or number of each column to read, such as ``{"src": "node", "dst": "peer", "pdr": 4}``
+        or ``"src=node,dst=peer,pdr=4"``. Others are loss, etx, sent, received, lost, energy and direction.
     names : str, optional
         The node attribute of a graph file to use as the node's name.
     percent : bool, optional
@@ -46,6 +62,8 @@ def read_network(path: FilePath, **options: Any) -> Network:
         Let a link that is given in one direction only work in both.
     round_trip : bool, optional
         Multiply each link by its reverse, for measurements that leave out the acknowledgement.
+    skip_missing : bool, optional
+        Leave out the rows whose value is empty, NA or NaN.
     encoding : str, optional
         The code page of a file that is not Unicode, such as "cp1252".
     sheet : str, optional
@@ -58,7 +76,7 @@ def read_network(path: FilePath, **options: Any) -> Network:
     Returns
     -------
     Network
-        Its `skipped` counts what was left out, by reason.
+        Its `skipped` counts what was left out, by reason, and its `reading` says how the file was read.
 
     Raises
     ------
@@ -67,28 +85,47 @@ def read_network(path: FilePath, **options: Any) -> Network:
     """
     name = str(path)
     settings = Options.checked(options, name)
-    with noting() as notes:
-        network = _read(read_bytes(path), name, settings)
-        if settings.round_trip:
-            network = with_round_trips(network, name)
-    return replace(network, reading=tuple(dict.fromkeys(notes)))
+    network = None
+    # The error is raised outside, once the memory that the traceback holds on to is free.
+    with noting() as notes, suppress(MemoryError):
+        read = _read(read_bytes(path), name, settings)
+        network = with_round_trips(read, name) if settings.round_trip else read
+    if network is None:
+        raise InputError(f"{name}: there is not enough memory to read it; cut it down to the part you need")
+    network = replace(network, reading=tuple(dict.fromkeys(notes)))
+    for line in network.reading:
+        note(line)
+    return network
 
 
 def _read(data: bytes, name: str, options: Options) -> Network:
     if is_workbook(data):
         options.refuse(["encoding"], name, "a workbook")
-        return _from_table(read_sheet(data, name, LINKS, options.sheet), options)
+        return _from_table(read_sheet(data, name, columns.vocabulary(options), options.sheet), options)
     options.refuse(["sheet"], name, "a file that is not a workbook")
     text = decode(data, name, options.encoding)
+    try:
+        return _read_text(text, name, options)
+    except InputError:
+        for pattern, what in _FOREIGN.items():
+            if re.search(pattern, text[:65536], re.MULTILINE):
+                raise InputError(f"{name}: this is {what}; {_NEEDED}") from None
+        raise
+
+
+def _read_text(text: str, name: str, options: Options) -> Network:
     if read_graph := _graph_reader(text[:65536], name):
         options.refuse(TRACE_ONLY, name, "a graph file")
         return read_graph(text, name, options)
     refuse_study(text, name, "a network; give a file of links, such as the one that its `links` names")
-    return _from_table(parse_table(text, name, LINKS), options)
+    return _from_table(parse_table(text, name, columns.vocabulary(options)), options)
 
 
 def _graph_reader(start: str, name: str) -> Callable[[str, str, Options], Network] | None:
     if _XML.match(start):
+        root = _XML_ROOT.search(_XML_COMMENT.sub("", start))
+        if root and root[1] != "graphml":
+            raise InputError(f"{name}: this is XML that starts with <{root[1][:40]}>, not GraphML; {_NEEDED}")
         return graphs.read_graphml
     if is_json(start, name):
         return None if _JSON_THEN_TABLE.match(start) else graphs.read_node_link
@@ -98,13 +135,15 @@ def _graph_reader(start: str, name: str) -> Callable[[str, str, Options], Networ
 def _from_table(table: Table, options: Options) -> Network:
     options.refuse(["names"], table.name, "a table")
     if k7.is_trace(table):
+        options.refuse(["columns", "skip_missing"], table.name, "a K7 trace")
         return k7.read_trace(table, options)
     options.refuse(TRACE_ONLY, table.name, "a table that is not a K7 trace")
     if not table.header:
         return grid.read_grid(table, options)
     # Nodes called "source" and "target" make the top of a matrix look like a header.
-    if grid.is_labelled_matrix(table):
+    if options.columns is None and grid.is_labelled_matrix(table):
         return grid.read_labelled_matrix(table, options)
+    note("a table of links")
     return read_links(table, options)
 
 
@@ -131,6 +170,7 @@ def with_round_trips(network: Network, place: str) -> Network:
     skipped = dict(network.skipped)
     if not heard.all():
         skipped["links with no link back"] = int(np.count_nonzero(~heard))
+    note("each link is multiplied by the link back")
     pdr, back = network.pdr[heard], back[heard]
     return build_network(
         network.nodes,

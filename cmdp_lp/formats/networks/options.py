@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, fields
 from datetime import date
@@ -11,6 +12,7 @@ from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base.text import option, shown
 
 KINDS = ("pdr", "loss", "etx")
+ROLES = ("src", "dst", *KINDS, "sent", "received", "lost", "energy", "direction")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -19,10 +21,12 @@ class Options:
 
     values: str | None = None
     column: str | None = None
+    columns: Mapping[str, str | int] | str | None = None
     names: str | None = None
     percent: bool = False
     two_way: bool = False
     round_trip: bool = False
+    skip_missing: bool = False
     encoding: str | None = None
     sheet: str | None = None
     channels: Sequence[int | str] | str | int | None = None
@@ -43,7 +47,22 @@ class Options:
             raise InputError(
                 f"{place}: {option('values')} must be pdr, loss or etx, not {shown(options.values)}"
             )
+        named = options.named
+        if options.columns is not None and not (named and all(named.values()) and named.keys() <= set(ROLES)):
+            raise InputError(
+                f"{place}: {option('columns')} is {shown(options.columns)}, but must give a heading or a "
+                f"number for some of {', '.join(ROLES)}, once each, as in src=node,dst=peer,pdr=3"
+            )
         return options
+
+    @property
+    def named(self) -> dict[str, str]:
+        """The heading or number that `columns` gives for each role."""
+        if self.columns is None or isinstance(self.columns, Mapping):
+            return {role: str(name) for role, name in (self.columns or {}).items()}
+        pairs = [part.partition("=") for part in re.split(r",(?=\s*\w+\s*=)", str(self.columns))]
+        named = {role.strip(): name.strip() for role, _, name in pairs}
+        return named if len(named) == len(pairs) else {}
 
     def refuse(self, names: Sequence[str], place: str, what: str) -> None:
         """Raise `InputError` if one of these options is set, since it means nothing for `what`."""
@@ -57,5 +76,5 @@ NAMES = tuple(field.name for field in fields(Options))
 TRACE_ONLY = ("channels", "since", "until")
 _TYPES: dict[str, type] = {
     **dict.fromkeys(("values", "column", "names", "encoding", "sheet"), str),
-    **dict.fromkeys(("percent", "two_way", "round_trip"), bool),
+    **dict.fromkeys(("percent", "two_way", "round_trip", "skip_missing"), bool),
 }

@@ -20,7 +20,8 @@ from cmdp_lp import limits
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base import cells
 from cmdp_lp.formats.base.text import note, option, require_decoded, shown
-from cmdp_lp.formats.networks.links import LINKS, chance_parser, number_nodes
+from cmdp_lp.formats.networks.columns import LINKS
+from cmdp_lp.formats.networks.links import chance_parser, number_nodes, scale_of
 from cmdp_lp.formats.networks.options import Options
 from cmdp_lp.formats.tables.table import CellError, Table, Vocabulary
 
@@ -192,10 +193,9 @@ def _require_whole(table: Table) -> None:
 
 
 def _parsers(table: Table, options: Options) -> dict[str, Callable[[str], Any]]:
-    percent = options.percent or cells.says_percent(table.header[_column(table, "pdr")])
     return {
         "datetime": _moment,
-        "pdr": chance_parser(table, "pdr", percent),
+        "pdr": chance_parser(table, "pdr", scale_of(table, _column(table, "pdr"), "pdr", options)),
         "tx_count": lambda cell: float(table.whole(cell)) if cell.strip() else math.nan,
         "energy": lambda cell: float(table.amount(cell)) if cell.strip() else 1.0,
     }

@@ -14,7 +14,7 @@ from cmdp_lp.formats.base.documents import check_versioned, is_json, parse_json,
 from cmdp_lp.formats.base.output import to_csv, to_json, write_text
 from cmdp_lp.formats.base.text import FilePath, decode, read_bytes, shown
 from cmdp_lp.formats.export.c_header import to_c_header
-from cmdp_lp.formats.networks.links import LINKS
+from cmdp_lp.formats.networks.columns import LINKS
 from cmdp_lp.formats.networks.options import KINDS, Options
 from cmdp_lp.formats.tables.delimited import parse_table
 from cmdp_lp.formats.tables.table import CellError, Table, Vocabulary, probability

@@ -37,10 +37,12 @@ class NetworkTable(RouteTable):
     links: Any
     values: Any = None
     column: Any = None
+    columns: Any = None
     names: Any = None
     percent: Any = None
     two_way: Any = None
     round_trip: Any = None
+    skip_missing: Any = None
     encoding: Any = None
     sheet: Any = None
     channels: Any = None
@@ -107,7 +109,9 @@ def network_from(table: NetworkTable, folder: Path, place: str) -> Network:
             f'[{{src = "a", dst = "b", pdr = 0.7}}], not {shown(table.links)}'
         )
     settings.refuse(
-        ("values", "column", "names", "encoding", "sheet", *options.TRACE_ONLY), place, "links listed inline"
+        [name for name in options.NAMES if name not in ("percent", "two_way", "round_trip")],
+        place,
+        "links listed inline",
     )
     places = [f"{place} link {number}" for number in range(1, len(table.links) + 1)]
     rows = [_link(entry, settings.percent, where) for entry, where in zip(table.links, places, strict=True)]

@@ -4,11 +4,16 @@ from __future__ import annotations
 
 import difflib
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
-from typing import TypeVar
+from itertools import chain, islice
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base import cells
@@ -16,6 +21,7 @@ from cmdp_lp.formats.base.text import is_decoded, option, require_decoded, shown
 
 T = TypeVar("T")
 SPREADSHEET_ERRORS = ("#N/A", "#REF!", "#NAME?", "#VALUE!", "#DIV/0!", "#NUM!", "#NULL!")
+_BLOCK = 2**16
 
 
 class CellError(Exception):
@@ -32,18 +38,61 @@ class Vocabulary:
         For each role that a column can have, its headings as `cells.heading` reduces them.
     keys
         The roles of the columns that name nodes. A header row has them all.
+    loose
+        Headings of the key columns that could as well be names of nodes, or mean something else.
+    named
+        Headings that the user gave, which go before all others.
     """
 
     spellings: Mapping[str, Sequence[str]]
     keys: tuple[str, ...]
+    loose: Mapping[str, Sequence[str]] = field(default_factory=dict)
+    named: Mapping[str, Sequence[str]] = field(default_factory=dict)
 
     @cached_property
     def _roles(self) -> dict[str, str]:
-        return {word: role for role, words in self.spellings.items() for word in words}
+        return {
+            word: role for role, words in (*self.spellings.items(), *self.named.items()) for word in words
+        }
 
     def role(self, heading: str) -> str | None:
         """Return what a column with this heading holds, if that is known."""
         return self._roles.get(cells.heading(heading))
+
+    def loose_role(self, heading: str) -> str | None:
+        """Return the key that this heading stands for where there is no plainer one."""
+        word = cells.heading(heading)
+        return next((role for role, words in self.loose.items() if word in words), None)
+
+
+class Column(Sequence[str]):
+    """Cells kept joined in blocks, since a string for each takes ten times the size of the file."""
+
+    def __init__(self) -> None:
+        self._blocks: list[str] = []
+        self._starts = [0]
+        self._open: tuple[int, list[str]] = (-1, [])
+
+    def extend(self, texts: Sequence[str]) -> None:
+        """Add cells, which must be free of NUL, as decoded text is."""
+        if texts:
+            self._blocks.append("\0".join(texts))
+            self._starts.append(len(self) + len(texts))
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __iter__(self) -> Iterator[str]:
+        return chain.from_iterable(block.split("\0") for block in self._blocks)
+
+    def __getitem__(self, row: Any) -> Any:
+        if isinstance(row, slice):
+            return list(self)[row]
+        row = range(len(self))[row]
+        block = bisect_right(self._starts, row) - 1
+        if self._open[0] != block:
+            self._open = block, self._blocks[block].split("\0")
+        return self._open[1][row - self._starts[block]]
 
 
 @dataclass(frozen=True)
@@ -66,6 +115,8 @@ class Table:
         How many rows were left out, by reason.
     ends_early
         Whether the last row was short of cells and had no line ending, as when a file is cut off.
+    guessed
+        A word that rests on a guess at the file's code page, if one was needed.
     """
 
     name: str
@@ -76,6 +127,7 @@ class Table:
     points_are_decimal: bool = True
     skipped: Mapping[str, int] = field(default_factory=dict)
     ends_early: bool = False
+    guessed: str = ""
 
     def __len__(self) -> int:
         return len(self.origins)
@@ -131,16 +183,26 @@ class Table:
 
     def read(self, column: int, parse: Callable[[str], T]) -> list[T]:
         """Parse a column. Each distinct cell is parsed once, which makes long traces quick."""
-        texts = self.columns[column]
+        return list(self._parsed(column, self.columns[column], parse))
+
+    def array(self, column: int, parse: Callable[[str], Any]) -> NDArray[np.float64]:
+        """Parse a column into numbers or rows of numbers, holding few of its cells at a time."""
+        texts = iter(self.columns[column])
+        blocks = iter(lambda: list(islice(texts, _BLOCK)), [])
+        return np.concatenate(
+            [np.array(list(self._parsed(column, block, parse)), dtype=float) for block in blocks] or [[]]
+        )
+
+    def _parsed(self, column: int, texts: Sequence[str], parse: Callable[[str], T]) -> Iterator[T]:
         values: dict[str, T] = {}
         for text in dict.fromkeys(texts):
             try:
                 values[text] = parse(text)
             except CellError as error:
-                place = self.place(texts.index(text))
+                place = self.place(self.columns[column].index(text))
                 require_decoded(text, place)
                 raise InputError(f"{place}: {self.label(column)} {error}") from None
-        return list(map(values.__getitem__, texts))
+        return map(values.__getitem__, texts)
 
     def names(self, column: int, *, optional: bool = False) -> list[str]:
         """Read a column of node names. Where it is `optional`, an empty cell gives ""."""
@@ -153,7 +215,13 @@ class Table:
                 raise CellError("is empty; name a node, or remove the row")
             return name
 
-        return self.read(column, parse)
+        names = self.read(column, parse)
+        if self.guessed and not all(map(str.isascii, names)):
+            warn(
+                f"{self.name}: the file is not UTF-8, so Windows-1252 is assumed; if {shown(self.guessed)} "
+                f"is wrong, set {option('encoding')} to the right code page"
+            )
+        return names
 
     def amount(self, cell: str, *, counted: bool = False) -> Decimal:
         """Parse a cell that may run into the thousands: an energy, an ETX or something `counted`."""
@@ -185,7 +253,7 @@ class Table:
     @cached_property
     def _decimal_marks(self) -> set[str]:
         marks = set()
-        for cell in set().union(*self.columns):
+        for cell in chain.from_iterable(map(set, self.columns)):
             text = cells.digits(cell)[0]
             used = [mark for mark in text if mark in ".,"]
             if (

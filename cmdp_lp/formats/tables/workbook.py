@@ -2,6 +2,7 @@
 
 import csv
 import io
+import re
 from contextlib import closing
 from dataclasses import replace
 from decimal import Decimal
@@ -10,9 +11,12 @@ from typing import Any, NamedTuple
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base import cells
-from cmdp_lp.formats.base.text import check_unpacked_size, option, reading, shown
+from cmdp_lp.formats.base.text import check_unpacked_size, note, noting, option, reading, shown
 from cmdp_lp.formats.tables.delimited import ROWS, parse_table
 from cmdp_lp.formats.tables.table import Table, Vocabulary
+
+# In a number format, what is quoted, escaped, in brackets or used as padding is shown but does not scale.
+_DECORATION = re.compile(r'"[^"]*"|[\\_*].|\[[^\]]*\]')
 
 
 class _Sheet(NamedTuple):
@@ -33,14 +37,18 @@ def read_sheet(data: bytes, name: str, vocabulary: Vocabulary, sheet: str | None
     sheets = [found for found in _sheets(data, name, sheet) if found.text.strip(",\r\n ")]
     if not sheets:
         raise InputError(f"{name}: the {'workbook' if sheet is None else f'sheet {shown(sheet)}'} is empty")
-    tables = [
-        replace(parse_table(text, f"{name}, sheet {title!r}", vocabulary, ","), points_are_decimal=decimal)
-        for title, text, decimal in sheets
-    ]
+    with noting():  # what is noted of the sheets passed over would mislead
+        tables = [
+            replace(
+                parse_table(text, f"{name}, sheet {title!r}", vocabulary, ","), points_are_decimal=decimal
+            )
+            for title, text, decimal in sheets
+        ]
     tables = [table for table in tables if table.header] or tables
     if len(tables) > 1:
         titles = [found.title for found in sheets]
         raise InputError(f"{name}: choose one of the sheets {titles} with {option('sheet')}")
+    note(f"a workbook{tables[0].name.removeprefix(name)}")
     return replace(tables[0], unit="row")
 
 
@@ -99,7 +107,9 @@ def _text(cell: Any) -> str:
     value = cell.value
     if value is None:
         return ""
-    # A quoted or escaped per cent sign in a format is only decoration, and does not scale the value.
-    if cell.data_type == "n" and "%" in cell.number_format.replace('"%"', "").replace("\\%", ""):
+    if cell.data_type == "n" and "%" in _DECORATION.sub("", cell.number_format).partition(";")[0]:
         return f"{Decimal(repr(value)).scaleb(2, cells.EXACT):f}%"
-    return str(value).replace("\r", " ").replace("\n", " ")
+    # A sign that is only shown leaves the number alone, but still tells the reader that 0.5 is 0.5%.
+    if cell.data_type == "n" and re.search(r'"[^"]*%[^"]*"|\\%', cell.number_format.partition(";")[0]):
+        return f"{value}%"
+    return str(value).replace("\r", " ").replace("\n", " ").replace("\0", "")

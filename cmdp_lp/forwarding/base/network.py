@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from decimal import Decimal
 from functools import cached_property
 from numbers import Real
 from typing import Any, NamedTuple, TypeVar
@@ -16,6 +18,8 @@ from cmdp_lp.errors import InputError, suggestion
 
 Node = Hashable
 Value = TypeVar("Value")
+# How programs print a whole number that they hold as a float. "1e5" and "1.10" are names.
+_AS_FLOAT = re.compile(r"-?\d+\.0+|-?[0-9](?:\.[0-9]{1,30})?[eE]\+[01][0-9]")
 
 
 class Link(NamedTuple):
@@ -32,8 +36,11 @@ def node_key(node: Node) -> str:
     if isinstance(node, float | np.floating) and float(node).is_integer():
         return str(int(node))
     text = str(node)
-    whole, point, fraction = text.partition(".")
-    return whole if point and fraction == "0" and whole.removeprefix("-").isdecimal() else text
+    if not _AS_FLOAT.fullmatch(text):
+        return text
+    if "+" not in text:
+        return text.partition(".")[0]
+    return str(int(value)) if (value := Decimal(text)) == int(value) else text
 
 
 class ByNode(dict[Node, Value]):
@@ -132,7 +139,8 @@ class Network:
     @cached_property
     def _positions(self) -> dict[str, int]:
         texts = list(map(str, self.nodes))
-        keys = map(node_key, self.nodes) if "." in "".join(texts) else texts  # a point is all that differs
+        joined = "".join(texts)
+        keys = map(node_key, self.nodes) if "." in joined or "+" in joined else texts  # only floats differ
         return dict(zip(keys, range(len(texts)), strict=True))
 
     def index(self, node: Node, place: str = "") -> int:
@@ -172,17 +180,19 @@ def build_network(
     pdr: ArrayLike,
     loss: ArrayLike | None = None,
     energy: ArrayLike = 1.0,
-    two_way: bool = False,
+    two_way: ArrayLike = False,
     skipped: Mapping[str, int] | None = None,
     place: Callable[[int], str] = "link {}".format,
 ) -> Network:
     """Check, clean and sort links given as arrays. Every network is made here.
 
     `src` and `dst` are positions in `nodes`, and `place(i)` says where the i-th link came from.
+    `two_way` holds for all links, or for each.
     """
     ends = np.array([src, dst], dtype=np.intp).reshape(2, -1)
     limits.NODES.check(len(nodes), "network")
-    limits.LINKS.check(ends.shape[1] * (2 if two_way else 1), "network")
+    both = np.broadcast_to(np.asarray(two_way, dtype=bool), ends.shape[1])
+    limits.LINKS.check(ends.shape[1] + np.count_nonzero(both), "network")
     values = np.empty((3, ends.shape[1]))
     values[0], values[2] = pdr, energy
     values[1] = 1.0 - values[0] if loss is None else loss
@@ -197,12 +207,12 @@ def build_network(
 
     origin = np.flatnonzero(~looped)
     ends, values = ends[:, origin], values[:, origin]
-    if two_way:
-        alone = ~np.isin(ends[1] * len(nodes) + ends[0], ends[0] * len(nodes) + ends[1])
+    if both.any():
+        alone = both[origin] & ~np.isin(ends[1] * len(nodes) + ends[0], ends[0] * len(nodes) + ends[1])
         ends, values = np.hstack([ends, ends[::-1, alone]]), np.hstack([values, values[:, alone]])
         origin = np.concatenate([origin, origin[alone]])
     order = np.lexsort((values[2], ends[1], ends[0]))
-    repeats = np.flatnonzero(~np.diff(np.vstack([ends, values[2]])[:, order]).any(axis=0))
+    repeats = np.flatnonzero(np.all([np.diff(row[order]) == 0 for row in (*ends, values[2])], axis=0))
     if repeats.size:
         first, again = origin[order[repeats[0]]], origin[order[repeats[0] + 1]]
         sender, receiver = (nodes[end] for end in ends[:, order[repeats[0]]])

@@ -1,0 +1,245 @@
+"""The one step that decides what each column of a link table means."""
+
+import re
+from dataclasses import replace
+
+from cmdp_lp.errors import InputError, suggestion
+from cmdp_lp.formats.base import cells
+from cmdp_lp.formats.base.text import note, option, shown, warn
+from cmdp_lp.formats.networks.options import KINDS, Options
+from cmdp_lp.formats.tables.table import Table, Vocabulary
+
+# What each column that is read holds, by its position.
+Meanings = dict[int, str]
+
+
+def _ends(*words: str) -> list[str]:
+    suffixes = ("", "node", "id", "nodeid", "name", "mac", "addr", "address")
+    return [word + suffix for word in words for suffix in suffixes] + [f"node{word}" for word in words]
+
+
+def _rates(*words: str) -> list[str]:
+    suffixes = ("", "rate", "ratio", "prob", "probability")
+    return [start + word + end for start in ("", "packet", "link") for word in words for end in suffixes]
+
+
+def _counts(*words: str) -> list[str]:
+    forms = ("{}", "{}count", "{}packets", "packets{}", "n{}", "num{}")
+    return [form.format(word) for word in words for form in forms if form != "{}" or len(word) > 2]
+
+
+_BOTH_WAYS = ("undirected", "mutual", "both", "bidirectional", "symmetric", "twoway", "<->", "↔")
+_ONE_WAY = ("directed", "unidirectional", "asymmetric", "oneway", "->", "→")
+LINKS = Vocabulary(
+    {
+        "src": _ends("src", "source", "from", "sender", "tx", "transmitter"),
+        "dst": _ends("dst", "dest", "destination", "target", "to", "receiver", "rx"),
+        "pdr": _rates("pdr", "prr", "psr", "delivery", "reception", "success", "reliability"),
+        "loss": [*_rates("loss", "per", "plr"), "packeterrorrate", "packeterrorratio"],
+        "etx": ["etx"],
+        "sent": _counts("sent", "transmitted", "attempts", "tx"),
+        "received": _counts("received", "recv", "delivered", "acked", "rx"),
+        "lost": _counts("lost"),
+        "energy": ["energy", "energycost", "txenergy", "energypertx", "energyperattempt"],
+        "direction": ["type", "edgetype", "linktype", "direction", "dir", *_BOTH_WAYS, *_ONE_WAY],
+        "unclear": ["weight", "w", "p", "prob", "probability", "value", "quality"],
+    },
+    keys=("src", "dst"),
+    loose={
+        "src": [*_ends("node", "mote", "node1", "nodea", "mote1", "child"), "u", "i", "var1"],
+        "dst": [
+            *_ends("neighbor", "neighbour", "peer", "node2", "nodeb", "mote2", "parent"),
+            "v",
+            "j",
+            "var2",
+        ],
+    },
+)
+QUALITIES = (*KINDS, "received", "lost")
+SAY_VALUES = f"set {option('values')} to pdr, loss or etx"
+SAY_COLUMNS = f"name the columns with {option('columns')}, as in src=1,dst=2,pdr=3"
+_LIKE_ENERGY = re.compile(r"cost|power|pwr|joule|watt|charge|consum|^[mnuμ]?j$|^[mμ]w$")
+_LIKE_REVERSE = re.compile(
+    r"reverse|backward|^nlq$|(?:pdr|prr|loss|etx)_?(?:rev|back|bwd|ba)$|^(?:rev|back)p"
+)
+_SIGNAL = re.compile(r"rss|rsrp|si?nr|lqi|dbm|signal")
+_ROW_NAMES = ("", "unnamed0", "index")
+_ANSWERS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
+
+
+def vocabulary(options: Options) -> Vocabulary:
+    """Return the headings by which a header is found, with those that the user named."""
+    named = {role: [cells.heading(name)] for role, name in options.named.items() if not name.isdecimal()}
+    return replace(LINKS, named=named)
+
+
+def decide(table: Table, options: Options, ends: tuple[int, int] | None = None) -> Meanings:
+    """Return what each column means: as the user says, else as the format fixes `ends`, else by heading."""
+    everything = list(range(len(table.columns)))
+    named: Meanings = {}
+    for role, wanted in options.named.items():
+        if named.setdefault(_named_column(table, everything, wanted, "columns"), role) != role:
+            raise InputError(f"{table.name}: {option('columns')} names {shown(wanted)} twice; keep one")
+    meanings = {
+        at: role for at, role in zip(ends or (), LINKS.keys, strict=False) if role not in options.named
+    }
+    meanings |= named
+    _add_ends(table, meanings)
+    offered = {at: _offered(table, at) for at in everything if at not in meanings}
+    for role in ("sent", "energy", "direction"):
+        found = [at for at in offered if offered[at] == role and role not in meanings.values()]
+        # A second count of packets sent matters only if counts are read.
+        if found and (role != "sent" or {"received", "lost"} & {*offered.values(), *named.values()}):
+            meanings[_only(table, found, role)] = role
+    if set(named.values()).isdisjoint(QUALITIES):
+        meanings |= _qualities(
+            table, {at: offered[at] for at in offered if at not in meanings}, meanings, options
+        )
+    else:
+        options.refuse(["values", "column"], table.name, "a table whose column of values is named")
+    if {"received", "lost"}.isdisjoint(meanings.values()):
+        meanings = {at: role for at, role in meanings.items() if role != "sent"}
+    elif "sent" not in meanings.values():
+        raise InputError(f"{table.name}: a count of packets needs the count of those sent; {SAY_COLUMNS}")
+    _report(table, meanings)
+    return meanings
+
+
+def _only(table: Table, found: list[int], role: str) -> int:
+    if len(found) != 1:
+        what = f"the columns {table.listing(found)} could each be" if found else "no column is known to be"
+        raise InputError(f"{table.name}: {what} {role!r}; {SAY_COLUMNS}")
+    return found[0]
+
+
+def _add_ends(table: Table, meanings: Meanings) -> None:
+    """Take the plainest headings for the ends. `tx` and `rx` come last, since they may count packets."""
+    words = {at: cells.heading(text) for at, text in enumerate(table.header) if at not in meanings}
+    short = [at for at, word in words.items() if word in ("tx", "rx")]
+    plain = {at: LINKS.role(word) for at, word in words.items() if at not in short}
+    loose = {at: LINKS.loose_role(word) for at, word in words.items()}
+    terse = {at: LINKS.role(words[at]) for at in short}
+    has_ends = {*meanings.values(), *plain.values(), *loose.values()}.issuperset(LINKS.keys)
+    for role in LINKS.keys:
+        if role not in meanings.values():
+            choices = (plain, loose) if has_ends else (plain, terse, loose)
+            found = [[at for at in choice if choice[at] == role] for choice in choices]
+            meanings[_only(table, next(filter(None, found), []), role)] = role
+    others = [at for at, word in words.items() if word not in _ROW_NAMES and not LINKS.role(word)]
+    others = [at for at in others if not _SIGNAL.search(words[at])]
+    if len(short) == 2 and meanings.keys() >= set(short) and len(others) >= 2:
+        rows = zip(*(table.columns[at] for at in sorted(short, key=meanings.__getitem__)), strict=True)
+        if all(
+            rx.strip().isdecimal() and tx.strip().isdecimal() and float(rx) <= float(tx) for rx, tx in rows
+        ):
+            raise InputError(
+                f"{table.name}: {table.listing(short)} could be nodes, or count packets between two of "
+                f"{table.listing(others)}; {SAY_COLUMNS}"
+            )
+
+
+def _offered(table: Table, column: int) -> str | None:
+    """Return what the heading of a column that is not an end says that it holds."""
+    title = table.header[column] if table.header else ""
+    role = {"tx": "sent", "rx": "received"}.get(cells.heading(title)) or (
+        LINKS.role(title) if title else None
+    )
+    if role in ("pdr", "loss") and cells.counts_packets(title):
+        return "received" if role == "pdr" else "lost"
+    if role in ("received", "lost") and cells.says_percent(title):
+        return "pdr" if role == "received" else "loss"
+    if role == "direction":
+        stated = {both_ways(title, cell) is not None for cell in set(table.columns[column]) if cell.strip()}
+        if False in stated and (True in stated or "type" not in cells.heading(title)):
+            warn(f"{table.name}: {table.label(column)} is not read; write directed or undirected in each row")
+        return role if stated == {True} else None
+    return role
+
+
+def both_ways(title: str, cell: str) -> bool | None:
+    """Whether a cell under this heading says that its link works both ways. None if it does not say."""
+    word, title = cells.heading(cell) or cell.strip(), cells.heading(title)
+    if word in _ANSWERS and title in (*_BOTH_WAYS, *_ONE_WAY):
+        return _ANSWERS[word] == (title in _BOTH_WAYS)
+    return word in _BOTH_WAYS if word in (*_BOTH_WAYS, *_ONE_WAY) else None
+
+
+def _qualities(table: Table, free: dict[int, str | None], known: Meanings, options: Options) -> Meanings:
+    """Return the columns of quality that the options, or else the headings, point to."""
+    sent = [at for at in known if known[at] == "sent"]
+    kinds = {at: role for at, role in free.items() if role and role in (QUALITIES if sent else KINDS)}
+    if options.column is not None:
+        chosen = _named_column(table, [*free, *sent], options.column, "column")
+        if chosen in sent:
+            return {at: role for at, role in kinds.items() if role not in KINDS}
+        kinds = {chosen: kinds[chosen]} if chosen in kinds else {}
+        free = {chosen: free[chosen]}
+    if options.values in kinds.values():
+        return {column: kind for column, kind in kinds.items() if kind == options.values}
+    if options.values and kinds:
+        raise InputError(
+            f"{table.name}: {option('values')} says {options.values}, but the table has "
+            f"{table.listing(kinds)}; leave the option out, or name another column with {option('column')}"
+        )
+    if kinds:
+        return kinds
+    column = _unnamed_column(table, [at for at in free if free[at] == "unclear"] or list(free))
+    what = table.label(column)
+    if free[column] in ("received", "lost"):
+        raise InputError(f"{table.name}: {what} counts packets; add a column `sent`, or {SAY_COLUMNS}")
+    if all(cell.strip().startswith("-") and cells.is_number(cell) for cell in table.columns[column]) or (
+        options.values is None and table.header and _SIGNAL.search(cells.heading(table.header[column]))
+    ):
+        raise InputError(
+            f"{table.name}: {what} looks like a signal level, which does not say how often a link "
+            "delivers; add a column of pdr, loss or etx"
+        )
+    if options.values is None:
+        hint = suggestion(table.header[column], KINDS) if table.header and not free[column] else ""
+        raise InputError(f"{table.name}: {what} could be delivery or loss; {SAY_VALUES}{hint}")
+    return {column: options.values}
+
+
+def _named_column(table: Table, free: list[int], wanted: str, source: str) -> int:
+    """Find a column by its heading as written, else as reduced, else by its number."""
+    titles = {at: table.header[at] for at in free if table.header}
+    found = [at for at, title in titles.items() if title == cells.tidy(wanted)]
+    found = found or [at for at, title in titles.items() if cells.heading(title) == cells.heading(wanted)]
+    found = found or [at for at in free if str(at + 1) == wanted.strip()]
+    if len(found) != 1:
+        raise InputError(
+            f"{table.name}: {option(source)} has {shown(wanted)}, but must name exactly one of "
+            f"{table.listing(free) or 'the columns of values'}{suggestion(wanted, titles.values())}"
+        )
+    return found[0]
+
+
+def _unnamed_column(table: Table, candidates: list[int]) -> int:
+    filled = [column for column in candidates if any(map(str.strip, table.columns[column]))]
+    if len(filled) > 1 and table.header and filled[0] == 0 and cells.heading(table.header[0]) in _ROW_NAMES:
+        del filled[0]
+    if not filled:
+        raise InputError(f"{table.name}: the links have no values; give each a pdr, a loss or an etx")
+    if len(filled) > 1:
+        raise InputError(
+            f"{table.name}: none of {table.listing(filled)} is called pdr, loss or etx; name the one to "
+            f"use with {option('column')}, and {SAY_VALUES}"
+        )
+    return filled[0]
+
+
+def _report(table: Table, meanings: Meanings) -> None:
+    """Account for every column, and warn of an unread one that would seem to change the network."""
+    note("columns: " + ", ".join(f"{table.label(at)} is {meanings[at]}" for at in sorted(meanings)))
+    unread = [
+        at for at, column in enumerate(table.columns) if at not in meanings and any(map(str.strip, column))
+    ]
+    if unread:
+        note(f"not read: {table.listing(unread)}")
+    words = {at: cells.heading(table.header[at]) for at in unread if table.header}
+    if "energy" not in meanings.values():
+        alike = {at for at in words if _LIKE_ENERGY.search(words[at])} | {*table.resembling(LINKS, "energy")}
+        table.warn_unread(alike.intersection(unread), "energy", "every link has the energy 1")
+    for at in words:
+        if _LIKE_REVERSE.search(words[at]):
+            warn(f"{table.name}: {table.label(at)} is not read; give each link back a row of its own")
