@@ -17,8 +17,8 @@ from unittest import mock
 
 from headline import mesh_problem
 
-from cmdp_lp.mdp import highs
-from cmdp_lp.mdp.core import kernels
+from cmdp_lp.mdp.core import highs
+from cmdp_lp.mdp.finite import kernels
 
 PARTS = {
     "backward passes": (kernels, "backward"),

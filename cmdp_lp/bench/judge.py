@@ -10,7 +10,7 @@ import numpy as np
 from cmdp_lp.bench.solvers import Answer
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.finite.process import Flow
 
 
 class Optimum(NamedTuple):

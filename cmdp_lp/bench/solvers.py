@@ -19,8 +19,8 @@ import numpy as np
 from cmdp_lp.errors import InputError, SolverError, suggestion
 from cmdp_lp.forwarding.formulation import translate
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.core.kernels import Floats, Ints
-from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.finite.kernels import Floats, Ints
+from cmdp_lp.mdp.finite.process import Flow
 from cmdp_lp.mdp.lagrangian import dp
 from cmdp_lp.mdp.methods import TOLERANCE
 from cmdp_lp.mdp.proof.certify import Stop

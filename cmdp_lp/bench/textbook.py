@@ -10,7 +10,7 @@ from scipy import sparse
 
 from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.mdp.core.costs import Cost
-from cmdp_lp.mdp.core.process import MDP
+from cmdp_lp.mdp.finite.process import MDP
 
 
 def textbook_lp(problem: ForwardingProblem) -> tuple[Any, Any]:

@@ -20,7 +20,7 @@ from cmdp_lp.forwarding.solution import Solution
 from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.conflicts import irreducible
 from cmdp_lp.mdp.core.costs import Cost
-from cmdp_lp.mdp.core.kernels import Floats
+from cmdp_lp.mdp.finite.kernels import Floats
 from cmdp_lp.mdp.lp import program as lp
 from cmdp_lp.mdp.lp.convex import Answer, Occupation
 

@@ -20,7 +20,7 @@ from cmdp_lp.forwarding.formulation.constraints import Budget, Constraint
 from cmdp_lp.forwarding.formulation.form import Formulation
 from cmdp_lp.forwarding.formulation.objectives import Objective
 from cmdp_lp.forwarding.solution import Solution
-from cmdp_lp.mdp.core.process import Flow, check_horizon
+from cmdp_lp.mdp.finite.process import Flow, check_horizon
 from cmdp_lp.mdp.methods import TOLERANCE
 
 if TYPE_CHECKING:

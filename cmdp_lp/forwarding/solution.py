@@ -12,8 +12,8 @@ from cmdp_lp import mdp
 from cmdp_lp.forwarding.base.network import ByNode, Link
 from cmdp_lp.forwarding.base.policy import Mixture, Policy
 from cmdp_lp.forwarding.formulation import translate
-from cmdp_lp.mdp.core.kernels import Floats
-from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.finite.kernels import Floats
+from cmdp_lp.mdp.finite.process import Flow
 
 if TYPE_CHECKING:
     from cmdp_lp.forwarding.problem import ForwardingProblem

@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 from cmdp_lp.errors import AccuracyWarning, InfeasibleError, InputError, SolverError, suggestion
-from cmdp_lp.mdp.core.problem import CMDP
 from cmdp_lp.mdp.lagrangian import dp, ties
+from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof.certify import Proposal, Solution, Stop, certify
 
 METHODS = ("auto", "lp", "dp", "columns")

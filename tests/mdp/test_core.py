@@ -6,7 +6,7 @@ from scipy import sparse
 from scipy.optimize import linprog
 
 from cmdp_lp import InfeasibleError, InputError, mdp
-from cmdp_lp.mdp.proof import plain as proof
+from cmdp_lp.mdp import rational as proof
 
 STATES, ACTIONS, HORIZON = 5, 3, 6
 

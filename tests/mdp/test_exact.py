@@ -8,8 +8,8 @@ from types import SimpleNamespace
 import pytest
 
 import cmdp_lp
+from cmdp_lp.mdp import rational as proof
 from cmdp_lp.mdp.proof import exact
-from cmdp_lp.mdp.proof import plain as proof
 from tests.oracles import line
 
 

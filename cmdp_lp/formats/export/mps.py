@@ -18,7 +18,7 @@ from cmdp_lp.formats.base.text import FilePath, warn
 from cmdp_lp.forwarding.base.validation import check_type
 from cmdp_lp.forwarding.formulation.actions import Actions
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.core.kernels import Floats
+from cmdp_lp.mdp.finite.kernels import Floats
 from cmdp_lp.mdp.lp import program as lp
 
 # Some readers take a line in pieces of 255 characters, and would read the second piece as data.

@@ -13,8 +13,8 @@ from cmdp_lp.formats.base.text import FilePath
 from cmdp_lp.formats.export.mps import action_names, check_problem, legend
 from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.mdp.core.costs import Cost
-from cmdp_lp.mdp.core.kernels import Floats
-from cmdp_lp.mdp.core.process import MDP
+from cmdp_lp.mdp.finite.kernels import Floats
+from cmdp_lp.mdp.finite.process import MDP
 
 
 class _Reward(NamedTuple):

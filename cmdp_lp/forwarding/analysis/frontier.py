@@ -11,7 +11,7 @@ import numpy as np
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base.validation import check_number, check_type
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.core.kernels import Floats
+from cmdp_lp.mdp.finite.kernels import Floats
 from cmdp_lp.mdp.lagrangian.frontier import Frontiers
 
 

@@ -11,7 +11,7 @@ from cmdp_lp.forwarding.base.network import Link, Node, power_level
 from cmdp_lp.forwarding.base.policy import Policy, Rule
 from cmdp_lp.forwarding.base.validation import check_number
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.core.kernels import TIE
+from cmdp_lp.mdp.finite.kernels import TIE
 
 
 class Offer(NamedTuple):

@@ -8,7 +8,7 @@ import numpy as np
 
 from cmdp_lp.forwarding.base.network import Link
 from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.core.kernels import Floats
+from cmdp_lp.mdp.finite.kernels import Floats
 
 
 class Deployed:

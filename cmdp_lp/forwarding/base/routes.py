@@ -11,9 +11,9 @@ from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base.network import Network, Node, power_level
 from cmdp_lp.forwarding.base.policy import Policy, Rule
 from cmdp_lp.forwarding.formulation.actions import Actions
-from cmdp_lp.mdp.core import kernels
-from cmdp_lp.mdp.core.kernels import Floats, Ints
-from cmdp_lp.mdp.core.problem import CMDP
+from cmdp_lp.mdp.finite import kernels
+from cmdp_lp.mdp.finite.kernels import Floats, Ints
+from cmdp_lp.mdp.problem import CMDP
 
 
 class Routes(NamedTuple):

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from cmdp_lp.forwarding.base.policy import Mixture, Policy
 from cmdp_lp.forwarding.base.validation import check_number, check_whole
 from cmdp_lp.forwarding.formulation.translate import link_of
-from cmdp_lp.mdp.core.kernels import Floats
+from cmdp_lp.mdp.finite.kernels import Floats
 
 if TYPE_CHECKING:
     from cmdp_lp.forwarding.problem import ForwardingProblem

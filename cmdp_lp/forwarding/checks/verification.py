@@ -19,8 +19,8 @@ from cmdp_lp.errors import AccuracyWarning, SolverError
 from cmdp_lp.forwarding.base.network import Link, Node
 from cmdp_lp.forwarding.base.validation import check_number
 from cmdp_lp.forwarding.formulation.form import Formulation
-from cmdp_lp.mdp.core.process import Flow
-from cmdp_lp.mdp.proof import plain as proof
+from cmdp_lp.mdp import rational as proof
+from cmdp_lp.mdp.finite.process import Flow
 
 if TYPE_CHECKING:
     from cmdp_lp.forwarding.problem import ForwardingProblem

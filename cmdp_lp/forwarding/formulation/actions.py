@@ -13,8 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmdp_lp.forwarding.base.network import Link, Network, Node
-from cmdp_lp.mdp.core.kernels import Floats, Ints, Moves, kernel
-from cmdp_lp.mdp.core.process import MDP
+from cmdp_lp.mdp.finite.kernels import Floats, Ints, Moves, kernel
+from cmdp_lp.mdp.finite.process import MDP
 
 
 class Actions:

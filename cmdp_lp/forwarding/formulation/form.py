@@ -19,9 +19,9 @@ from cmdp_lp.limits import TIMED_PAIRS
 from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.conflicts import irreducible, least_excess
 from cmdp_lp.mdp.core.costs import Cost, Limit
-from cmdp_lp.mdp.core.kernels import Floats
-from cmdp_lp.mdp.core.problem import CMDP
-from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.finite.kernels import Floats
+from cmdp_lp.mdp.finite.process import Flow
+from cmdp_lp.mdp.problem import CMDP
 
 
 class Stated(NamedTuple):

@@ -14,7 +14,7 @@ from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base.network import Network, Node, node_key, power_level
 from cmdp_lp.forwarding.base.policy import ROUNDING, Mixture, Policy, Rule, rules_for
 from cmdp_lp.forwarding.formulation.actions import Actions
-from cmdp_lp.mdp.core.process import MDP, Flow
+from cmdp_lp.mdp.finite.process import MDP, Flow
 from cmdp_lp.mdp.proof.certify import Solution
 
 

@@ -12,11 +12,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmdp_lp.mdp.core import kernels
 from cmdp_lp.mdp.core.costs import Cost
-from cmdp_lp.mdp.core.problem import CMDP
-from cmdp_lp.mdp.core.process import MDP
+from cmdp_lp.mdp.finite import kernels
+from cmdp_lp.mdp.finite.process import MDP
 from cmdp_lp.mdp.lagrangian.dp import ON_CHORD
+from cmdp_lp.mdp.problem import CMDP
 
 
 class Point(NamedTuple):

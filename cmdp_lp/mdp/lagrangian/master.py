@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmdp_lp.errors import SolverError
-from cmdp_lp.mdp import highs
-from cmdp_lp.mdp.core.kernels import Floats, Ints
-from cmdp_lp.mdp.core.problem import CMDP
-from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.core import highs
+from cmdp_lp.mdp.finite.kernels import Floats, Ints
+from cmdp_lp.mdp.finite.process import Flow
 from cmdp_lp.mdp.lagrangian import pivots
+from cmdp_lp.mdp.problem import CMDP
 
 _TOLERANCE = 1e-10  # the least that HiGHS takes
 _OPTIONS = {

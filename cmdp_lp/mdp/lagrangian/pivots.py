@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmdp_lp.errors import SolverError
-from cmdp_lp.mdp.core.kernels import Floats
+from cmdp_lp.mdp.finite.kernels import Floats
 
 #: Beyond this many policies in the mixture, the integers grow too long for an answer within seconds.
 MOST_POLICIES = 30

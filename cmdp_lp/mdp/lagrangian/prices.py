@@ -10,9 +10,9 @@ from __future__ import annotations
 import numpy as np
 
 from cmdp_lp.errors import InfeasibleError, SolverError
-from cmdp_lp.mdp.core.kernels import Floats
-from cmdp_lp.mdp.core.problem import CMDP
+from cmdp_lp.mdp.finite.kernels import Floats
 from cmdp_lp.mdp.lagrangian import columns, dp
+from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof.certify import Solution, Stop
 
 _RELAX = 1e-4  # of a limit's bound, or of its greatest weight if the bound is 0

@@ -8,7 +8,7 @@ instead would leave a set too thin for any solver.
 from __future__ import annotations
 
 from cmdp_lp.errors import InfeasibleError, SolverError
-from cmdp_lp.mdp.core.problem import CMDP, stack
+from cmdp_lp.mdp.problem import CMDP, stack
 from cmdp_lp.mdp.proof.certify import Solution, Stop, certify
 
 # How much of the objective the second cost is made to weigh, in multiples of the tolerance. A heavy

@@ -16,10 +16,10 @@ from scipy import sparse
 
 from cmdp_lp.errors import InfeasibleError, SolverError
 from cmdp_lp.mdp.core.costs import Cost
-from cmdp_lp.mdp.core.kernels import Floats, Ints
-from cmdp_lp.mdp.core.problem import CMDP, stack
-from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.finite.kernels import Floats, Ints
+from cmdp_lp.mdp.finite.process import Flow
 from cmdp_lp.mdp.lp import program as lp
+from cmdp_lp.mdp.problem import CMDP, stack
 from cmdp_lp.mdp.proof.certify import Solution
 
 #: A constraint counts as met within this share of its sides (1 at least), and a gap within this of the cost.

@@ -14,10 +14,10 @@ from scipy import sparse
 
 from cmdp_lp import limits
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError, suggestion
-from cmdp_lp.mdp import highs
-from cmdp_lp.mdp.core.kernels import Floats, Ints
-from cmdp_lp.mdp.core.problem import CMDP
-from cmdp_lp.mdp.core.process import MDP
+from cmdp_lp.mdp.core import highs
+from cmdp_lp.mdp.finite.kernels import Floats, Ints
+from cmdp_lp.mdp.finite.process import MDP
+from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof.certify import Proposal, Stop
 
 # HiGHS would drop coefficients under 1e-9 and accept errors of 1e-7, and still say "optimal".

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmdp_lp.errors import InfeasibleError, SolverError
-from cmdp_lp.mdp.core.kernels import Floats
-from cmdp_lp.mdp.core.problem import CMDP
-from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.finite.kernels import Floats
+from cmdp_lp.mdp.finite.process import Flow
 from cmdp_lp.mdp.lagrangian import columns
+from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof.certify import Proposal, Stop
 
 

@@ -7,11 +7,11 @@ import numpy as np
 from scipy import sparse
 
 from cmdp_lp.errors import SolverError
-from cmdp_lp.mdp import highs
-from cmdp_lp.mdp.core.kernels import Ints
-from cmdp_lp.mdp.core.problem import CMDP
+from cmdp_lp.mdp.core import highs
+from cmdp_lp.mdp.finite.kernels import Ints
 from cmdp_lp.mdp.lagrangian import dp
 from cmdp_lp.mdp.lp import program as lp
+from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof.certify import Proposal, Stop
 
 _STATUS = np.array(

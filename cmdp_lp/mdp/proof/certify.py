@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 
 from cmdp_lp.errors import SolverError
-from cmdp_lp.mdp.core.kernels import Floats
-from cmdp_lp.mdp.core.problem import CMDP, Certificate
-from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.finite.kernels import Floats
+from cmdp_lp.mdp.finite.process import Flow
+from cmdp_lp.mdp.problem import CMDP, Certificate
 
 
 class Stop:

@@ -13,9 +13,9 @@ from numpy.typing import ArrayLike, NDArray
 
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError
-from cmdp_lp.mdp.core import kernels
 from cmdp_lp.mdp.core.costs import Cost, Space
-from cmdp_lp.mdp.core.kernels import Floats, Indices, Ints, Moves
+from cmdp_lp.mdp.finite import kernels
+from cmdp_lp.mdp.finite.kernels import Floats, Indices, Ints, Moves
 
 # Probabilities must add up to 1 within this.
 _ROUNDING = 1e-9

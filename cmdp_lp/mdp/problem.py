@@ -11,10 +11,10 @@ from numpy.typing import NDArray
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.limits import TIMED_PAIRS
-from cmdp_lp.mdp.core import kernels
 from cmdp_lp.mdp.core.costs import FEASIBILITY, SIGNED_ZERO_BOUND, ZERO_BOUND, Cost, Limit
-from cmdp_lp.mdp.core.kernels import Floats, Window
-from cmdp_lp.mdp.core.process import MDP, Flow
+from cmdp_lp.mdp.finite import kernels
+from cmdp_lp.mdp.finite.kernels import Floats, Window
+from cmdp_lp.mdp.finite.process import MDP, Flow
 
 _NO_TABLE = np.empty((0, 0), np.int32)
 _MOST_DENSE_ROWS = 4

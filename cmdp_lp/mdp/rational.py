@@ -15,8 +15,8 @@ import numpy as np
 from cmdp_lp.errors import AccuracyWarning, InfeasibleError, SolverError
 from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.core.costs import Cost, Limit
-from cmdp_lp.mdp.core.problem import CMDP, Certificate
-from cmdp_lp.mdp.core.process import MDP, Flow
+from cmdp_lp.mdp.finite.process import MDP, Flow
+from cmdp_lp.mdp.problem import CMDP, Certificate
 from cmdp_lp.mdp.proof import exact
 from cmdp_lp.mdp.proof.certify import Solution
 
