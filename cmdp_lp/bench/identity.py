@@ -17,7 +17,7 @@ import numpy as np
 from cmdp_lp.bench import solvers
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.inputs import will_read
-from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
 
 Given = str | Callable[[ForwardingProblem], Any]
 
@@ -79,7 +79,7 @@ def pack_problem(problem: ForwardingProblem) -> bytes:
 
 def problem_digest(problem: ForwardingProblem) -> str:
     """Digest what the problem means, so that a constraint of the user's own counts by what it does."""
-    network, cmdp = problem.network, problem._form.cmdp
+    network, cmdp = problem.network, formulation_of(problem).cmdp
     costs = [*cmdp.objectives, *(limit.cost for limit in cmdp.limits)]
     return digest(
         (

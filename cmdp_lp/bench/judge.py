@@ -9,8 +9,8 @@ import numpy as np
 
 from cmdp_lp.bench.solvers import Answer
 from cmdp_lp.errors import InputError
-from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.finite.process import Flow
+from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
+from cmdp_lp.mdp.core.process import Flow
 
 
 class Optimum(NamedTuple):
@@ -50,7 +50,7 @@ def judge(problem: ForwardingProblem, answer: Answer, optimum: Optimum, toleranc
     except InputError as error:
         return Accuracy(fault=str(error))
 
-    cmdp = problem._form.cmdp
+    cmdp = formulation_of(problem).cmdp
     totals = cmdp.totals(flow)
     gap = float(totals[: cmdp.goals].max() - optimum.bound)
     shares = (totals[cmdp.goals :] - cmdp.bounds) / np.where(cmdp.bounds == 0, 1.0, abs(cmdp.bounds))
@@ -61,13 +61,15 @@ def judge(problem: ForwardingProblem, answer: Answer, optimum: Optimum, toleranc
         fault = f"exceeds {cmdp.limits[worst].name}" if worst < len(shares) else "uses a barred link"
     elif not gap <= allowed:
         fault = f"falls short of the optimum by {gap:.2g}"
-    return Accuracy(problem._form.figures(flow).reliability, float(violations[worst]), gap, fault=fault)
+    return Accuracy(
+        formulation_of(problem).figures(flow).reliability, float(violations[worst]), gap, fault=fault
+    )
 
 
 def _flow(problem: ForwardingProblem, answer: Answer) -> Flow:
     if answer.occupation is None:
-        return problem._flow(answer.policy)
+        return formulation_of(problem).flow(answer.policy)
     index, mass = answer.occupation
     if not np.isfinite(mass).all():
         raise InputError("its solution has entries that are not finite")
-    return problem._form.actions.mdp.evaluate(index[mass > 0], mass[mass > 0])
+    return formulation_of(problem).actions.mdp.evaluate(index[mass > 0], mass[mass > 0])

@@ -18,9 +18,10 @@ import numpy as np
 
 from cmdp_lp.errors import InputError, SolverError, suggestion
 from cmdp_lp.forwarding.formulation import translate
-from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.finite.kernels import Floats, Ints
-from cmdp_lp.mdp.finite.process import Flow
+from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
+from cmdp_lp.forwarding.solution import evidence_of
+from cmdp_lp.mdp.core.arrays import Floats, Ints
+from cmdp_lp.mdp.core.process import Flow
 from cmdp_lp.mdp.lagrangian import dp
 from cmdp_lp.mdp.methods import TOLERANCE
 from cmdp_lp.mdp.proof.certify import Stop
@@ -50,7 +51,7 @@ class NotInstalledError(Exception):
 def _method(method: str, problem: ForwardingProblem) -> Solve:
     if method == "dp":
         _require_dp(problem)
-    return lambda: _answer(problem.solve(method)._solved.flow)
+    return lambda: _answer(evidence_of(problem.solve(method)).flow)
 
 
 def _warm_lp(problem: ForwardingProblem) -> Solve:
@@ -58,7 +59,7 @@ def _warm_lp(problem: ForwardingProblem) -> Solve:
 
     _require_dp(problem)
     # Not through `problem.solve`, which would mend an overdraft before the judge saw it.
-    return lambda: _answer(warm.solve(problem._form.cmdp, Stop(TOLERANCE)).flow)
+    return lambda: _answer(warm.solve(formulation_of(problem).cmdp, Stop(TOLERANCE)).flow)
 
 
 def _answer(flow: Flow) -> Answer:
@@ -66,7 +67,7 @@ def _answer(flow: Flow) -> Answer:
 
 
 def _require_dp(problem: ForwardingProblem) -> None:
-    if not dp.applies(problem._form.cmdp):
+    if not dp.applies(formulation_of(problem).cmdp):
         raise NotImplementedError("the DP takes one objective and one limit at most")
 
 
@@ -75,7 +76,7 @@ def _cvxpy(name: str, options: dict[str, Any], problem: ForwardingProblem) -> So
 
     if name not in _installed():
         raise NotInstalledError(f"CVXPY does not find {name}")
-    program = lp.Program(problem._form.cmdp)
+    program = lp.Program(formulation_of(problem).cmdp)
 
     def solve() -> Answer:
         lp.run(program.cvxpy, name, options)
@@ -178,7 +179,7 @@ def own(function: Callable[[ForwardingProblem], Any]) -> Solver:
             return Answer(value=float(result))
         if callable(result):
             # A policy given as a function does its work when it is asked, so ask while the clock runs.
-            result = translate.as_policy(result, problem._form.actions)
+            result = translate.as_policy(result, formulation_of(problem).actions)
         return Answer(policy=result)
 
     return lambda problem: partial(solve, problem)

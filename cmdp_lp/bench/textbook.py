@@ -8,14 +8,14 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
 from cmdp_lp.mdp.core.costs import Cost
 from cmdp_lp.mdp.finite.process import MDP
 
 
 def textbook_lp(problem: ForwardingProblem) -> tuple[Any, Any]:
     """Return the CVXPY problem and its variable, whose entry ``slot * pairs + pair`` is a probability."""
-    cmdp = problem._form.cmdp
+    cmdp = formulation_of(problem).cmdp
     mdp, slots = cmdp.mdp, problem.deadline
     x = cp.Variable(slots * mdp.pairs, nonneg=True)
 
@@ -32,7 +32,7 @@ def textbook_lp(problem: ForwardingProblem) -> tuple[Any, Any]:
 
     if problem.objective is None:
         # Minimising the miss probability gives the same answer, but can take HiGHS ten times the pivots.
-        objective = cp.Maximize(cp.sum(_totals([problem._form.packet.reliability], mdp, x)))
+        objective = cp.Maximize(cp.sum(_totals([formulation_of(problem).packet.reliability], mdp, x)))
     else:
         costs = _totals(list(cmdp.objectives), mdp, x)
         objective = cp.Minimize(cp.max(costs) if cmdp.goals > 1 else cp.sum(costs))

@@ -35,6 +35,8 @@ def forward(
     as_json: AsJson = False,
 ) -> None:
     """Find the most reliable forwarding policy, and prove it."""
+    from cmdp_lp.forwarding.solution import evidence_of
+
     will_write(save_policy)
     if check is None and time_limit is not None:
         check = False
@@ -47,7 +49,7 @@ def forward(
         cmdp_lp.write_policy(best.policy, save_policy)
     if best.miss_probability == 1:
         _explain_silence(problem)
-    shares = None if best._solved.parts == () else [share for share, _ in best._solved.parts]
+    shares = [share for share, _ in evidence_of(best).parts] or None
     if as_json:
         figures = {name: getattr(best, name) for name in _FIGURES}
         details = {"node_energy": best.node_energy, "mixture": shares, "checks": asdict(checks)}

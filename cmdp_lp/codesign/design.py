@@ -17,6 +17,7 @@ from cmdp_lp.codesign import ranking
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.codesign.sweep import Candidate, sweep
 from cmdp_lp.codesign.tasks import Progress, Result, Runner
+from cmdp_lp.display import html_table
 from cmdp_lp.errors import InputError, SolverError
 from cmdp_lp.forwarding.analysis.crosscheck import AGREEMENT, Checks, cross_check
 from cmdp_lp.forwarding.base import routes
@@ -24,7 +25,7 @@ from cmdp_lp.forwarding.base.network import ByNode, Link
 from cmdp_lp.forwarding.base.policy import Policy
 from cmdp_lp.forwarding.base.validation import check_type
 from cmdp_lp.forwarding.formulation.objectives import LeastEnergy
-from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
 
 
 @cache
@@ -69,6 +70,15 @@ class Design:
     node_energy: ByNode[float] = field(default_factory=ByNode, repr=False)
     link_use: Mapping[Link, float] = field(default_factory=dict, repr=False)
     versions: Mapping[str, str] = field(default_factory=lambda: dict(_versions()), repr=False)
+
+    def _repr_html_(self) -> str:
+        rows: dict[str, object] = {}
+        if best := self.best:
+            rows = {"period (s)": best.period, "lag (s)": best.lag, f"cost {self.study.criterion}": best.cost}
+            rows |= {"reliability": best.reliability, "stable above": best.critical_reliability}
+            rows |= {"energy per packet": best.energy, "cross-check": self.checks and self.checks.summary}
+        rows |= {f"warning {number}": text for number, text in enumerate(self.warnings, 1)}
+        return html_table("Design" if best else "Design: none is stable", rows)
 
     @cached_property
     def problem(self) -> ForwardingProblem:
@@ -187,7 +197,7 @@ def _why_unstable(study: Study, candidates: Sequence[Candidate]) -> str:
     feasible = [one for one in candidates if one.stability != "infeasible"]
     if not feasible:
         last = candidates[-1]
-        raise study.problem(period=last.period, lag=last.lag)._form.conflict()
+        raise formulation_of(study.problem(period=last.period, lag=last.lag)).conflict()
     nearest = max(feasible, key=lambda one: one.reliability / (one.critical_reliability or 1.0))
     message = (
         f"No design is stable. The nearest, with period {nearest.period:g} s and lag {nearest.lag:g} s, "

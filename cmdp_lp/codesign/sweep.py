@@ -15,6 +15,7 @@ from cmdp_lp.codesign.study import Study, count_slots
 from cmdp_lp.codesign.tasks import Runner
 from cmdp_lp.errors import InfeasibleError
 from cmdp_lp.forwarding.analysis.frontier import Optima, Optimum
+from cmdp_lp.forwarding.problem import formulation_of
 
 _PAIRS_A_TASK = 8
 _NOTHING = Optimum(0.0, 1.0, 0.0, 0.0)
@@ -117,7 +118,7 @@ def _solve(
 ) -> list[Optimum | None]:
     optima: list[Optimum | None] = []
     for period, lag in pairs:
-        form = study.problem(period=period, lag=lag)._form
+        form = formulation_of(study.problem(period=period, lag=lag))
         try:
             solved = mdp.solve(form.cmdp, method, solver=solver)
         except InfeasibleError:

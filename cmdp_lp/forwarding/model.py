@@ -7,22 +7,21 @@ import dataclasses
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, Generic
 
 import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
 from cmdp_lp.errors import AccuracyWarning, Conflict, InfeasibleError, InputError, SolverError
-from cmdp_lp.forwarding.formulation.form import Stated
-from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.forwarding.solution import Solution
+from cmdp_lp.forwarding.formulation.form import Formulation, Stated
+from cmdp_lp.forwarding.solution import Problem, Solution, solution_of
 from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.conflicts import irreducible
+from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.core.costs import Cost
-from cmdp_lp.mdp.finite.kernels import Floats
 from cmdp_lp.mdp.lp import program as lp
-from cmdp_lp.mdp.lp.convex import Answer, Occupation
+from cmdp_lp.mdp.lp.convex import Occupation, WithDuals
 
 
 class Expressions(Mapping[Hashable, Any]):
@@ -52,7 +51,7 @@ class Expressions(Mapping[Hashable, Any]):
         return self._occupation.totals([self._cost(key) for key in self._keys])
 
 
-class Model:
+class Model(Generic[Problem]):
     """A problem's expected quantities, affine in its occupation measure. `ForwardingProblem.model` makes one.
 
     Attributes
@@ -65,9 +64,9 @@ class Model:
         Attempts by (src, dst), at any power: ``model.link_use["7", "12"]``.
     """
 
-    def __init__(self, problem: ForwardingProblem) -> None:
-        self.problem, self._occupation = problem, Occupation(problem._form.cmdp)
-        packet, network = problem._form.packet, problem.network
+    def __init__(self, problem: Problem, form: Formulation) -> None:
+        self.problem, self._form, self._occupation = problem, form, Occupation(form.cmdp)
+        packet, network = form.packet, form.actions.network
         self.reliability, self.miss_probability, self.energy = (
             self._occupation.totals([cost])[0]
             for cost in (packet.reliability, packet.miss_probability, packet.energy)
@@ -79,7 +78,7 @@ class Model:
     @cached_property
     def occupation(self) -> Any:
         """The probability of an attempt, by slot and by link in the order of `network.links`."""
-        actions, x = self.problem._form.actions, self._occupation.x
+        actions, x = self._form.actions, self._occupation.x
         shape = actions.mdp.horizon, len(actions.network.src)
         slots, pairs = np.divmod(self._occupation.layout.index, actions.mdp.pairs)
         sends = np.flatnonzero(actions.link[pairs] >= 0)
@@ -90,7 +89,7 @@ class Model:
     @cached_property
     def delivery(self) -> Any:
         """The probability of reaching the sink, by slot."""
-        slots, packet = np.arange(self.problem.deadline), self.problem._form.packet
+        slots, packet = np.arange(self._form.packet.deadline), self._form.packet
         return self._occupation.totals([packet.deliveries(slots == slot) for slot in slots])
 
     def solve(
@@ -100,7 +99,7 @@ class Model:
         objective: Any = None,
         solver: str | None = None,
         solver_options: Mapping[str, Any] | None = None,
-    ) -> Solution:
+    ) -> Solution[Problem]:
         """Solve the problem under further convex constraints. Afterwards the expressions have values.
 
         Parameters
@@ -117,7 +116,7 @@ class Model:
         InfeasibleError
             Names the constraints in conflict, and how far each must give.
         """
-        form, options = self.problem._form, solver_options or {}
+        form, options = self._form, solver_options or {}
         cost, sign = self._cost(objective)
         own, scales = self._own_constraints()
         extra = _named(constraints, own)
@@ -138,13 +137,11 @@ class Model:
             if not isinstance(dual, list | None):
                 for where, price in np.ndenumerate(np.squeeze(dual)):
                     prices[name + (str(list(where)) if where else "")] = float(price)
-        return Solution(
-            *figures, sign * solved.value, solved.gap, "lp", solved.status, self.problem, solved, prices
-        )
+        return solution_of(self.problem, form, dataclasses.replace(solved, value=sign * solved.value), prices)
 
     def _own_constraints(self) -> tuple[dict[str, Any], Floats]:
         """Return the problem's constraints by label, and what each of their limits was divided by."""
-        form, own, start = self.problem._form, {}, 0
+        form, own, start = self._form, {}, 0
         scales = lp.units(form.cmdp)[form.cmdp.goals :]
         for stated in form.stated:
             if stated.limits:
@@ -157,12 +154,12 @@ class Model:
     def _link_use(self, link: Any) -> Cost:
         if not isinstance(link, tuple) or len(link) != 2:
             raise InputError(f"link_use: a link is a pair (src, dst), not {link!r}")
-        return self.problem._form.packet.transmissions(src=link[0], dst=link[1])
+        return self._form.packet.transmissions(src=link[0], dst=link[1])
 
     def _cost(self, objective: Any) -> tuple[Any, int]:
         """Return the expression to minimise, and the sign that turns it back into the objective."""
         if objective is None:
-            totals = self._occupation.totals(self.problem._form.cmdp.objectives)
+            totals = self._occupation.totals(self._form.cmdp.objectives)
             return cp.max(totals) if totals.size > 1 else totals[0], 1
         if not isinstance(objective, cp.Minimize | cp.Maximize):
             raise InputError("objective: expected cvxpy.Minimize(...) or cvxpy.Maximize(...)")
@@ -171,12 +168,13 @@ class Model:
 
     def _least_energy(
         self, cost: Any, constraints: dict[str, Any], solver: str | None, options: Mapping[str, Any]
-    ) -> Answer:
+    ) -> WithDuals:
         """Solve; then, unless the budget binds, drop the transmissions that gain nothing."""
         occupation = self._occupation
         first = occupation.solve(cost, constraints, solver, options)
         spent, value = float(self.energy.value), first.solution.value
-        if spent >= (np.inf if self.problem.budget is None else self.problem.budget) * (1 - 1e-7):
+        budgets = [one.bound for one in self._form.cmdp.limits if one.cost is self._form.packet.energy]
+        if spent >= min(budgets, default=np.inf) * (1 - 1e-7):
             return first
         values = {
             variable: variable.value for one in (cost, *constraints.values()) for variable in one.variables()
@@ -197,7 +195,7 @@ class Model:
         return first
 
     def _conflict(self, constraints: dict[str, Any], solver: str | None) -> InfeasibleError:
-        form, occupation = self.problem._form, self._occupation
+        form, occupation = self._form, self._occupation
         if not methods.feasible(form.cmdp):
             return form.conflict()
         clash = irreducible(

@@ -8,8 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from cmdp_lp import mdp
-from cmdp_lp.errors import InfeasibleError, InputError
+from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base import routes
 from cmdp_lp.forwarding.base.network import Network, Node
 from cmdp_lp.forwarding.base.policy import Policy
@@ -19,8 +18,8 @@ from cmdp_lp.forwarding.formulation.actions import Actions
 from cmdp_lp.forwarding.formulation.constraints import Budget, Constraint
 from cmdp_lp.forwarding.formulation.form import Formulation
 from cmdp_lp.forwarding.formulation.objectives import Objective
-from cmdp_lp.forwarding.solution import Solution
-from cmdp_lp.mdp.finite.process import Flow, check_horizon
+from cmdp_lp.forwarding.solution import Solution, solution_of
+from cmdp_lp.mdp.finite.process import check_horizon
 from cmdp_lp.mdp.methods import TOLERANCE
 
 if TYPE_CHECKING:
@@ -76,7 +75,7 @@ class ForwardingProblem:
         warm_start: bool = False,
         tolerance: float = TOLERANCE,
         time_limit: float | None = None,
-    ) -> Solution:
+    ) -> Solution[ForwardingProblem]:
         """Return an optimal policy with a proven gap; among equally good ones, that which spends least.
 
         Parameters
@@ -100,20 +99,15 @@ class ForwardingProblem:
         SolverError
             If the method gives no policy that meets the constraints.
         """
-        try:
-            solved = mdp.solve(
-                self._form.cmdp,
-                method,
-                solver=solver,
-                solver_options=solver_options,
-                warm_start=warm_start,
-                tolerance=tolerance,
-                time_limit=time_limit,
-            )
-        except InfeasibleError:
-            raise self._form.conflict() from None
-        figures = self._form.figures(solved.flow)
-        return Solution(*figures, solved.value, solved.gap, solved.method, solved.status, self, solved)
+        solved = self._form.solve(
+            method,
+            solver=solver,
+            solver_options=solver_options,
+            warm_start=warm_start,
+            tolerance=tolerance,
+            time_limit=time_limit,
+        )
+        return solution_of(self, self._form, solved)
 
     def verify(
         self, policy: Any, *, tolerance: float = 1e-6, exact: bool = False
@@ -134,11 +128,11 @@ class ForwardingProblem:
         exact
             Redo the certificate and the evaluation in rational arithmetic.
         """
-        return verification.verify(self, self._flow(policy), tolerance, exact)
+        return verification.verify(self._form, self._form.flow(policy), tolerance, exact)
 
     def table(self, policy: Any) -> Policy:
         """Return one randomised table that behaves like `policy`, which is anything that `verify` takes."""
-        return translate.to_policy(self._flow(policy), self._form.actions)
+        return translate.to_policy(self._form.flow(policy), self._form.actions)
 
     def simulate(
         self,
@@ -150,22 +144,23 @@ class ForwardingProblem:
     ) -> simulation.Simulation:
         """Send packets through the network slot by slot under `policy`, drawing every loss."""
         table = translate.as_policy(policy, self._form.actions)
-        self._flow(table)  # for its messages about rules that do not fit
-        return simulation.simulate(self, table, packets, np.random.default_rng(rng), confidence)
+        self._form.flow(table)  # for its messages about rules that do not fit
+        return simulation.simulate(self._form.actions, table, packets, np.random.default_rng(rng), confidence)
 
     def etx_policy(self) -> Policy:
         """Return what networks run today: the route of least expected transmissions, with retries.
 
         It keeps to forbidden links and slotframes, and ignores the deadline and all budgets.
         """
-        return routes.etx_policy(self._form.actions, self._form.cmdp)
+        return translate.etx_policy(self._form.actions, self._form.cmdp.mdp)
 
-    def model(self) -> Model:
+    def model(self) -> Model[ForwardingProblem]:
         """Return the problem as CVXPY expressions, on which to write any convex constraint or objective."""
         from cmdp_lp.forwarding.model import Model
 
-        return Model(self)
+        return Model(self, self._form)
 
-    def _flow(self, policy: Any, dynamics: mdp.MDP | None = None) -> Flow:
-        actions = self._form.actions
-        return translate.to_flow(translate.as_policy(policy, actions), actions, dynamics or actions.mdp)
+
+def formulation_of(problem: ForwardingProblem) -> Formulation:
+    """Return the problem in the solvers' terms, which the packages share and users need not see."""
+    return problem._form

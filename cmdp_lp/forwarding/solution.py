@@ -4,23 +4,26 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING
+from typing import Generic, TypeVar
 
 import numpy as np
 
-from cmdp_lp import mdp
+from cmdp_lp.display import html_table
 from cmdp_lp.forwarding.base.network import ByNode, Link
 from cmdp_lp.forwarding.base.policy import Mixture, Policy
 from cmdp_lp.forwarding.formulation import translate
-from cmdp_lp.mdp.finite.kernels import Floats
-from cmdp_lp.mdp.finite.process import Flow
+from cmdp_lp.forwarding.formulation.form import Formulation
+from cmdp_lp.mdp.core.arrays import Floats
+from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.lagrangian.prices import marginal
+from cmdp_lp.mdp.proof.certify import Certified
 
-if TYPE_CHECKING:
-    from cmdp_lp.forwarding.problem import ForwardingProblem
+#: The problem that was posed, which a solution only carries.
+Problem = TypeVar("Problem")
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
+class Solution(Generic[Problem]):
     """A policy, and figures that come from evaluating it. All are expectations for one packet.
 
     Attributes
@@ -40,8 +43,9 @@ class Solution:
     gap: float
     method: str
     status: str
-    problem: ForwardingProblem = field(repr=False)
-    _solved: mdp.Solution = field(repr=False)
+    problem: Problem = field(repr=False)
+    _solved: Certified = field(repr=False)
+    _form: Formulation = field(repr=False)
     _prices: dict[str, float] | None = field(default=None, repr=False)
 
     @cached_property
@@ -52,8 +56,7 @@ class Solution:
         """
         if self._prices is not None:
             return self._prices
-        form = self.problem._form
-        return form.by_limit(self._solved.prices * form.units(self.reliability))
+        return self._form.by_limit(marginal(self._solved) * self._form.units(self.reliability))
 
     @cached_property
     def policy(self) -> Policy:
@@ -71,7 +74,7 @@ class Solution:
     @cached_property
     def node_energy(self) -> ByNode[float]:
         """The energy of each node's transmissions."""
-        actions = self.problem._form.actions
+        actions = self._form.actions
         spent = self._solved.flow.summary[: actions.mdp.pairs] * actions.energy
         totals = np.bincount(actions.mdp.moves.state, spent)
         return ByNode(zip(actions.network.nodes, totals.tolist(), strict=True))
@@ -79,18 +82,44 @@ class Solution:
     @cached_property
     def link_use(self) -> dict[Link, float]:
         """The number of attempts on each link that is used at all."""
-        actions = self.problem._form.actions
+        actions = self._form.actions
         use = self._solved.flow.summary[: actions.mdp.pairs]
         return {link: float(use[pair]) for pair in use.nonzero()[0].tolist() if (link := actions.named(pair))}
 
     @cached_property
     def delivery(self) -> Floats:
         """The probability of reaching the sink in each slot."""
-        actions, flow = self.problem._form.actions, self._solved.flow
+        actions, flow = self._form.actions, self._solved.flow
         moves, (slots, pairs) = actions.mdp.moves, np.divmod(flow.index, actions.mdp.pairs)
         arriving = flow.mass * moves.move[pairs] * (moves.target[pairs] == actions.sink)
         return np.bincount(slots, arriving, actions.mdp.horizon).astype(float)
 
     def _table(self, flow: Flow) -> Policy:
-        actions = self.problem._form.actions
+        actions = self._form.actions
         return translate.to_policy(translate.with_retries(flow, self._solved, actions), actions)
+
+    def _repr_html_(self) -> str:
+        figures = {
+            "reliability": self.reliability,
+            "miss probability": self.miss_probability,
+            "energy": self.energy,
+            "objective": None if self._form.goal is None else self.objective,
+            "proven gap": self.gap,
+        }
+        prices = {f"price of {name}": price for name, price in self.prices.items() if price}
+        return html_table(f"Solution: {self.status}, by {self.method}", figures | prices)
+
+
+def solution_of(
+    problem: Problem, form: Formulation, solved: Certified, prices: dict[str, float] | None = None
+) -> Solution[Problem]:
+    """Put a certified answer in the user's terms."""
+    figures = form.figures(solved.flow)
+    return Solution(
+        *figures, solved.value, solved.gap, solved.method, solved.status, problem, solved, form, prices
+    )
+
+
+def evidence_of(solution: Solution[Problem]) -> Certified:
+    """Return a solution's flow and certificate, which the packages share and users need not see."""
+    return solution._solved

@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.core.costs import Limit
-from cmdp_lp.mdp.finite.process import Flow
+from cmdp_lp.mdp.core.process import Flow
 from cmdp_lp.mdp.problem import CMDP
 
 Item = TypeVar("Item")

@@ -13,7 +13,8 @@ import numpy as np
 from cmdp_lp.errors import AccuracyWarning, InfeasibleError, InputError, SolverError, suggestion
 from cmdp_lp.mdp.lagrangian import dp, ties
 from cmdp_lp.mdp.problem import CMDP
-from cmdp_lp.mdp.proof.certify import Proposal, Solution, Stop, certify
+from cmdp_lp.mdp.proof.certify import Proposal, Stop, certify
+from cmdp_lp.mdp.solution import Solution
 
 METHODS = ("auto", "lp", "dp", "columns")
 TOLERANCE = 1e-8
@@ -71,10 +72,10 @@ def solve(
         message = f"{method} {cause}: its policy is feasible, and within {solution.gap:.3g} of the optimum"
         if method == "lp" and solution.status == "inaccurate":
             message += _too_fine(problem, solution.value)
-        warnings.warn(message, AccuracyWarning, stacklevel=3)
+        warnings.warn(message, AccuracyWarning, stacklevel=4)
     elif not proposal.ties_broken and ties.matter(solution):
         solution = ties.broken(solution, stop, FLOORS[method])
-    return solution
+    return Solution(**vars(solution))
 
 
 def feasible(problem: CMDP) -> bool:

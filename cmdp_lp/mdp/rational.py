@@ -15,13 +15,14 @@ import numpy as np
 from cmdp_lp.errors import AccuracyWarning, InfeasibleError, SolverError
 from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.core.costs import Cost, Limit
-from cmdp_lp.mdp.finite.process import MDP, Flow
-from cmdp_lp.mdp.problem import CMDP, Certificate
+from cmdp_lp.mdp.core.process import Certificate, Flow
+from cmdp_lp.mdp.finite.process import MDP
+from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof import exact
-from cmdp_lp.mdp.proof.certify import Solution
+from cmdp_lp.mdp.proof.certify import Certified
 
 
-class Proof(NamedTuple):
+class Exact(NamedTuple):
     """Exact figures: ``lower <= the least objective <= upper``, and the `value` of the policy under test.
 
     `upper` is None if no policy that meets the limits without any rounding was found, as happens when
@@ -33,7 +34,7 @@ class Proof(NamedTuple):
     value: Fraction | None
 
 
-def prove(solution: Solution, flow: Flow) -> Proof:
+def prove(solution: Certified, flow: Flow) -> Exact:
     """Redo the certificate of `solution`, and the evaluation of `flow`'s policy, exactly."""
     problem, plain = solution.problem, as_plain(solution.problem)
     certificate = solution.certificate
@@ -43,12 +44,12 @@ def prove(solution: Solution, flow: Flow) -> Proof:
         upper = next((value for value, excess in outcomes if max(excess, default=0) <= 0), None)
     except exact.RejectedError as error:
         raise SolverError(f"the exact checker rejects the solver's certificate: {error}") from error
-    if not problem.allowed_by_slot[np.divmod(flow.index, problem.mdp.pairs)].all():
-        return Proof(lower, upper, None)
-    return Proof(lower, upper, exact.evaluate(plain, as_function(problem.mdp, flow))[0])
+    if not problem.mdp.allows(flow.index).all():
+        return Exact(lower, upper, None)
+    return Exact(lower, upper, exact.evaluate(plain, as_function(problem.mdp, flow))[0])
 
 
-def _witnesses(solution: Solution) -> Iterator[Flow]:
+def _witnesses(solution: Certified) -> Iterator[Flow]:
     """Yield near-optimal policies with more and more room: rounding can put the optimum just outside."""
     yield solution.flow
     problem, one = solution.problem, solution.problem.mdp.cost(constant=1.0)
@@ -72,7 +73,8 @@ def safe_values(problem: CMDP, certificate: Certificate) -> list[list[float]]:
     """Lower the values by what rounding may have added, so that the inequalities hold exactly."""
     mdp, values = problem.mdp, certificate.values
     terms = 16 + np.diff(mdp.transitions.indptr).max() + np.count_nonzero(certificate.prices)
-    share = terms * np.finfo(float).eps * np.arange(mdp.horizon + 1, 0, -1)[:, np.newaxis]
+    left = np.append(mdp.horizon + 1 - np.arange(mdp.steps) % mdp.horizon, 1)
+    share = terms * np.finfo(float).eps * left[:, np.newaxis]
     if certificate.prices @ problem.signed == 0:
         # Relative, to keep the digits of a tiny value; but near underflow the errors are not.
         lowered = np.maximum(values * (1 - share) - share * 1e-290, 0.0)
@@ -86,30 +88,32 @@ def safe_values(problem: CMDP, certificate: Certificate) -> list[list[float]]:
 
 def as_plain(problem: CMDP) -> exact.Problem:
     """Return the problem in the checker's terms."""
-    mdp, matrix, allowed = problem.mdp, problem.mdp.transitions, problem.allowed_by_slot
+    mdp, matrix, allowed = problem.mdp, problem.mdp.transitions, problem.mdp.allowed_by_step
     outcomes = list(zip(matrix.indices.tolist(), matrix.data.tolist(), strict=True))
+    rows = [dict(outcomes[start:stop]) for start, stop in pairwise(matrix.indptr.tolist())]
     return exact.Problem(
         horizon=mdp.horizon,
         initial={state: mass for state, mass in enumerate(mdp.initial.tolist()) if mass},
         actions=[range(*ends) for ends in pairwise(mdp.moves.pointers.tolist())],
-        outcomes=[dict(outcomes[start:stop]) for start, stop in pairwise(matrix.indptr.tolist())],
-        allowed=lambda slot, pair: bool(allowed[slot, pair]),
-        objectives=[_row(mdp, cost) for cost in problem.objectives],
-        limits=[(_row(mdp, limit.cost), limit.bound) for limit in problem.limits],
+        outcomes=[rows[start : start + mdp.pairs] for start in range(0, len(rows), mdp.pairs)],
+        cycle=mdp.moves.cycle.tolist(),
+        allowed=lambda step, pair: bool(allowed[step, pair]),
+        objectives=[_total(mdp, cost) for cost in problem.objectives],
+        limits=[(_total(mdp, limit.cost), limit.bound) for limit in problem.limits],
     )
 
 
 def as_function(mdp: MDP, flow: Flow) -> Callable[[int, int], Mapping[int, float]]:
-    """Return the flow's policy as a function of slot and state."""
+    """Return the flow's policy as a function of step and state."""
     table: dict[tuple[int, int], dict[int, float]] = defaultdict(dict)
     for entry, probability in zip(flow.index.tolist(), mdp.probabilities(flow).tolist(), strict=True):
-        slot, pair = divmod(entry, mdp.pairs)
-        table[slot, int(mdp.moves.state[pair])][pair] = probability
+        step, pair = divmod(entry, mdp.pairs)
+        table[step, int(mdp.moves.state[pair])][pair] = probability
     # Exact arithmetic reaches states whose mass underflowed to 0 in floating point.
-    return lambda slot, state: table.get((slot, state)) or {int(mdp.idle[state]): 1.0}
+    return lambda step, state: table.get((step, state)) or {int(mdp.idle[state]): 1.0}
 
 
-def _row(mdp: MDP, cost: Cost) -> exact.Row:
+def _total(mdp: MDP, cost: Cost) -> exact.Total:
     step: dict[tuple[int | None, int], Fraction] = defaultdict(Fraction)
     final: dict[int, Fraction] = defaultdict(Fraction)
     for key, weight in zip(cost.keys.tolist(), map(Fraction, cost.weights.tolist()), strict=True):
@@ -120,4 +124,4 @@ def _row(mdp: MDP, cost: Cost) -> exact.Row:
         else:
             step[divmod(key - mdp.timed_keys, mdp.pairs)] += weight
     constant = final.pop(mdp.states, Fraction())
-    return exact.Row(step, final, constant)
+    return exact.Total(step, final, constant)

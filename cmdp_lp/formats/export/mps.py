@@ -17,8 +17,8 @@ from cmdp_lp.formats.base.output import write_text
 from cmdp_lp.formats.base.text import FilePath, warn
 from cmdp_lp.forwarding.base.validation import check_type
 from cmdp_lp.forwarding.formulation.actions import Actions
-from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.finite.kernels import Floats
+from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
+from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.lp import program as lp
 
 # Some readers take a line in pieces of 255 characters, and would read the second piece as data.
@@ -43,7 +43,7 @@ def write_mps(problem: ForwardingProblem, path: FilePath) -> None:
         If the LP is too large, or the file cannot be written.
     """
     check_problem(problem)
-    units = 10.0 ** np.floor(np.log10(lp.units(problem._form.cmdp)))
+    units = 10.0 ** np.floor(np.log10(lp.units(formulation_of(problem).cmdp)))
     unit = 1.0 if _PLAIN_UNITS[0] <= units[0] <= _PLAIN_UNITS[1] else float(units[0])
     write_text(path, "".join(f"{line}\n" for line in _lines(problem, units, unit)))
     if unit != 1:
@@ -59,14 +59,14 @@ def check_problem(problem: object) -> None:
 
 def legend(problem: ForwardingProblem) -> Iterator[str]:
     """Say what the numbers in an exported model stand for, in lines that are safe in a comment."""
-    actions = problem._form.actions
+    actions = formulation_of(problem).actions
     network = actions.network
     yield f"Forwarding from node {actions.source} to node {actions.sink} in {problem.deadline} slots."
     for number, node in enumerate(network.nodes):
         yield f"node {number} is {_quoted(node)}"
     for link in actions.link[actions.link >= 0]:
         yield f"send{link} is from node {network.src[link]} to node {network.dst[link]}"
-    for number, limit in enumerate(problem._form.cmdp.limits):
+    for number, limit in enumerate(formulation_of(problem).cmdp.limits):
         yield f"limit{number} is {_quoted(limit.name)}"
 
 
@@ -82,14 +82,14 @@ def _quoted(name: object) -> str:
 
 
 def _lines(problem: ForwardingProblem, units: Floats, objective_unit: float) -> Iterator[str]:
-    cmdp = problem._form.cmdp
+    cmdp = formulation_of(problem).cmdp
     mdp, worst_case = cmdp.mdp, cmdp.goals > 1
     # Hopeless states stay in, so that the file is still right after its reader adds a row.
-    layout = lp.layout(mdp, lp.live_states(cmdp, hopeless=True))
+    layout = cmdp.replies.layout(hopeless=True)
     goals = [f"goal{number}" for number in range(cmdp.goals)] if worst_case else []
     limits = [f"limit{number}" for number in range(len(cmdp.limits))]
     flows = [f"flow{state % mdp.states}_t{state // mdp.states}" for state in layout.states.tolist()]
-    names = action_names(problem._form.actions)
+    names = action_names(formulation_of(problem).actions)
     columns = [f"{names[entry % mdp.pairs]}_t{entry // mdp.pairs}" for entry in layout.index.tolist()]
 
     yield from (f"* {line}" for line in legend(problem))

@@ -11,9 +11,9 @@ from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.output import write_text
 from cmdp_lp.formats.base.text import FilePath
 from cmdp_lp.formats.export.mps import action_names, check_problem, legend
-from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
+from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.core.costs import Cost
-from cmdp_lp.mdp.finite.kernels import Floats
 from cmdp_lp.mdp.finite.process import MDP
 
 
@@ -50,7 +50,7 @@ def write_prism(problem: ForwardingProblem, path: FilePath) -> str:
 def to_prism(problem: ForwardingProblem) -> tuple[str, str]:
     """Return the model's text and its query."""
     check_problem(problem)
-    cmdp, names = problem._form.cmdp, action_names(problem._form.actions)
+    cmdp, names = formulation_of(problem).cmdp, action_names(formulation_of(problem).actions)
     rewards: dict[str, _Reward] = {}
     asked = ['Pmax=? [F "delivered"]']
     if problem.objective is not None:
@@ -75,7 +75,11 @@ def to_prism(problem: ForwardingProblem) -> tuple[str, str]:
 
 
 def _module(problem: ForwardingProblem, names: list[str]) -> Iterator[str]:
-    actions, mdp, deadline = problem._form.actions, problem._form.cmdp.mdp, problem.deadline
+    actions, mdp, deadline = (
+        formulation_of(problem).actions,
+        formulation_of(problem).cmdp.mdp,
+        problem.deadline,
+    )
     moves, tick = mdp.moves, "(slot'=slot+1)"
     yield "module forwarding"
     yield f"  node : [0..{mdp.states - 1}] init {actions.source};"

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 
 from cmdp_lp.errors import InfeasibleError, SolverError
 from cmdp_lp.forwarding.base.validation import check_type
-from cmdp_lp.forwarding.solution import Solution
+from cmdp_lp.forwarding.problem import formulation_of
+from cmdp_lp.forwarding.solution import Solution, evidence_of
 from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.proof.certify import Stop, certify
 
@@ -60,9 +61,9 @@ def cross_check(solution: Solution, *, run_lp: bool | None = None) -> Checks:
         and what 1e-8 of each limit is worth.
     """
     check_type(solution, Solution, "solution", "call problem.solve() first")
-    problem, cmdp = solution.problem, solution.problem._form.cmdp
+    problem, cmdp = solution.problem, formulation_of(solution.problem).cmdp
     quantity = "reliability" if problem.objective is None else "objective"
-    if solution._solved.problem is not cmdp:
+    if evidence_of(solution).problem is not cmdp:
         return _alone(solution, quantity, "the DP takes no CVXPY constraints")
     if solution.method == "lp":
         by_dp = problem.solve()
@@ -74,7 +75,7 @@ def cross_check(solution: Solution, *, run_lp: bool | None = None) -> Checks:
         by_lp, leeway = by_lp_or_reason, solution.gap
 
     # An LP solver meets a limit only to an absolute tolerance, which is worth the limit's price.
-    leeway += 1e-8 * float(by_dp._solved.certificate.prices[cmdp.goals :] @ cmdp.heaviest[cmdp.goals :])
+    leeway += 1e-8 * float(evidence_of(by_dp).certificate.prices[cmdp.goals :] @ cmdp.heaviest[cmdp.goals :])
     difference = abs(by_lp - by_dp.objective)
     lp, dp = (1 - by_lp, by_dp.reliability) if problem.objective is None else (by_lp, by_dp.objective)
     name = "DP" if by_dp.method == "dp" else "DP (column generation)"
@@ -93,10 +94,8 @@ def _by_lp(solution: Solution, run_lp: bool | None) -> float | str:
     """Return the objective of the LP's policy, or why there is none."""
     if run_lp is False:
         return "the LP was not asked for"
-    from cmdp_lp.mdp.lp import program as lp
-
-    cmdp = solution.problem._form.cmdp
-    variables = lp.size(cmdp)
+    cmdp = formulation_of(solution.problem).cmdp
+    variables = cmdp.replies.variables()
     quick = _QUICK_WITH_ONE_LIMIT if len(cmdp.limits) + cmdp.goals <= 2 else _QUICK_WITH_MANY
     if run_lp is None and variables > quick:
         return f"the LP would be too slow at {variables:,} variables"

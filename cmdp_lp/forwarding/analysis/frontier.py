@@ -10,8 +10,8 @@ import numpy as np
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base.validation import check_number, check_type
-from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.finite.kernels import Floats
+from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
+from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.lagrangian.frontier import Frontiers
 
 
@@ -53,13 +53,13 @@ class Optima:
     """Optima of one problem at any shorter deadline and any budget, which share their DP passes."""
 
     def __init__(self, problem: ForwardingProblem) -> None:
-        form = problem._form
+        form = formulation_of(problem)
         self.frontiers = Frontiers(form.cmdp.mdp, form.packet.miss_probability, form.packet.energy)
 
     @staticmethod
     def can_serve(problem: ForwardingProblem) -> bool:
         """Whether nothing but a budget limits the problem, and nothing in it varies by slot."""
-        allowed = problem._form.cmdp.mdp.allowed
+        allowed = formulation_of(problem).cmdp.mdp.allowed
         return _budget_only(problem) and (allowed is None or len(allowed) == 1)
 
     def at(self, deadline: int, budget: float | None) -> Optimum:
@@ -96,4 +96,6 @@ def frontier(problem: ForwardingProblem, *, tolerance: float = 0.0) -> Frontier:
 
 
 def _budget_only(problem: ForwardingProblem) -> bool:
-    return problem.objective is None and len(problem._form.cmdp.limits) == (problem.budget is not None)
+    return problem.objective is None and len(formulation_of(problem).cmdp.limits) == (
+        problem.budget is not None
+    )

@@ -10,7 +10,7 @@ from typing import NamedTuple
 from cmdp_lp.forwarding.base.network import Link, Node, power_level
 from cmdp_lp.forwarding.base.policy import Policy, Rule
 from cmdp_lp.forwarding.base.validation import check_number
-from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
 from cmdp_lp.mdp.finite.kernels import TIE
 
 
@@ -78,7 +78,11 @@ def exchange_offers(problem: ForwardingProblem, *, price: float = 0.0) -> Exchan
     the problem's constraints, only forbidden links and slotframes apply: `price` stands for the budget.
     """
     check_number(price, "price")
-    network, actions, allowed = problem.network, problem._form.actions, problem._form.cmdp.allowed_by_slot
+    network, actions, allowed = (
+        problem.network,
+        formulation_of(problem).actions,
+        formulation_of(problem).cmdp.allowed_by_slot,
+    )
     outgoing: dict[Node, list[tuple[Link, int]]] = defaultdict(list)
     listeners: dict[Node, set[Node]] = defaultdict(set)
     for link, pair in zip(network.links, actions.pair.tolist(), strict=True):

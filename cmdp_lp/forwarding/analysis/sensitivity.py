@@ -7,18 +7,18 @@ from typing import Any
 import numpy as np
 
 from cmdp_lp.forwarding.base.network import Link
-from cmdp_lp.forwarding.problem import ForwardingProblem
-from cmdp_lp.mdp.finite.kernels import Floats
+from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
+from cmdp_lp.mdp.core.arrays import Floats
 
 
 class Deployed:
     """A policy whose tables stay as they are, whatever happens to the links."""
 
     def __init__(self, problem: ForwardingProblem, policy: Any) -> None:
-        self._actions = problem._form.actions
-        self._flow = problem._flow(policy)
+        form = formulation_of(problem)
+        self._actions, self._flow = form.actions, form.flow(policy)
         # Evaluated where every link can fail, so that the rules for retries on perfect links are kept.
-        self._rules = problem._flow(policy, self._actions.degraded(0.5))
+        self._rules = form.flow(policy, self._actions.degraded(0.5))
         self._odds = self._actions.mdp.probabilities(self._rules)
 
     def reliability(self, factor: float | Floats) -> float:

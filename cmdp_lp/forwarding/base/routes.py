@@ -8,12 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmdp_lp.errors import InputError
-from cmdp_lp.forwarding.base.network import Network, Node, power_level
-from cmdp_lp.forwarding.base.policy import Policy, Rule
-from cmdp_lp.forwarding.formulation.actions import Actions
-from cmdp_lp.mdp.finite import kernels
-from cmdp_lp.mdp.finite.kernels import Floats, Ints
-from cmdp_lp.mdp.problem import CMDP
+from cmdp_lp.forwarding.base.network import Network, Node
+from cmdp_lp.mdp.core.arrays import Floats, Ints
 
 
 class Routes(NamedTuple):
@@ -45,10 +41,18 @@ def ends(network: Network, source: Node, sink: Node) -> tuple[int, int]:
 
 def hops_to(network: Network, sink: int) -> Floats:
     """Return each node's fewest hops to the sink; infinite where it has no route."""
-    count = len(network.nodes)
-    senders = kernels.adjacency(network.dst.astype(np.uint32), network.src.astype(np.uint32), count)
-    hops = kernels.distances(*senders, np.arange(count) == sink, count)
-    return np.where(hops < count, hops, np.inf)
+    from scipy.sparse.csgraph import dijkstra
+
+    every = np.arange(len(network.src))
+    return np.asarray(dijkstra(_reversed(network, every), indices=sink, unweighted=True))
+
+
+def _reversed(network: Network, links: Ints) -> Any:
+    """Return the graph of these links turned round, each as long as its expected transmissions."""
+    from scipy import sparse
+
+    ends = network.dst[links].astype(np.int32), network.src[links].astype(np.int32)
+    return sparse.csr_array((1 / network.pdr[links], ends), shape=(len(network.nodes),) * 2)
 
 
 def fewest_hops(network: Network, source: Node, sink: Node) -> int:
@@ -64,7 +68,6 @@ def fewest_hops(network: Network, source: Node, sink: Node) -> int:
 
 def least_etx(network: Network, sink: int, usable: NDArray[np.bool_] | None = None) -> Routes:
     """Return the routes of least expected transmissions to the sink, over the `usable` links."""
-    from scipy import sparse
     from scipy.sparse.csgraph import dijkstra
 
     count = len(network.nodes)
@@ -72,24 +75,7 @@ def least_etx(network: Network, sink: int, usable: NDArray[np.bool_] | None = No
     links = links[np.argsort(-network.pdr[links], kind="stable")]
     pairs, best = np.unique(network.src[links] * count + network.dst[links], return_index=True)
     links = links[best]  # of parallel links, the most reliable
-    reverse = network.dst[links].astype(np.int32), network.src[links].astype(np.int32)
-    graph = sparse.csr_array((1 / network.pdr[links], reverse), shape=(count, count))
-    etx, next_hop = dijkstra(graph, indices=sink, return_predecessors=True)
+    etx, next_hop = dijkstra(_reversed(network, links), indices=sink, return_predecessors=True)
     routed, taken = np.flatnonzero(next_hop >= 0), np.full(count, -1)
     taken[routed] = links[pairs.searchsorted(routed * count + next_hop[routed])]
     return Routes(etx, taken)
-
-
-def etx_policy(actions: Actions, problem: CMDP) -> Policy:
-    """Return the policy that retries along the least-ETX route, in the slots where it may."""
-    network, allowed = actions.network, problem.allowed_by_slot
-    usable = np.logical_or.reduce(allowed)[actions.pair] & (actions.pair >= 0)
-    rules = []
-    for number in least_etx(network, actions.sink, usable).link:
-        if number >= 0:
-            link = network.links[number]
-            level = power_level(network, link)
-            cells = allowed[:, actions.pair[number]]
-            slots = [None] if cells.all() else np.flatnonzero(cells).tolist()
-            rules += [Rule(link.src, slot, link.dst, 1.0, level) for slot in slots]
-    return Policy(rules, actions.mdp.horizon)

@@ -3,23 +3,21 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cmdp_lp.forwarding.base.policy import Mixture, Policy
 from cmdp_lp.forwarding.base.validation import check_number, check_whole
+from cmdp_lp.forwarding.formulation.actions import Actions
 from cmdp_lp.forwarding.formulation.translate import link_of
-from cmdp_lp.mdp.finite.kernels import Floats
-
-if TYPE_CHECKING:
-    from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.mdp.core.arrays import Floats
 
 _MOST_PACKETS = 100_000_000
 
 
-class Estimate(NamedTuple):
+class Measured(NamedTuple):
     """A measured mean and its confidence interval."""
 
     mean: float
@@ -41,15 +39,15 @@ class Simulation:
         Whether each packet arrived in time.
     """
 
-    reliability: Estimate
-    energy: Estimate
+    reliability: Measured
+    energy: Measured
     packets: int
     confidence: float
     arrivals: NDArray[np.bool_] = field(repr=False)
 
 
 def simulate(
-    problem: ForwardingProblem,
+    actions: Actions,
     policy: Policy | Mixture,
     packets: int,
     rng: np.random.Generator,
@@ -60,7 +58,7 @@ def simulate(
 
     check_whole(packets, "packets", 2, _MOST_PACKETS)
     check_number(confidence, "confidence", 0.5, 1 - 1e-12)
-    arrived, spent = _send(problem, policy, packets, rng)
+    arrived, spent = _send(actions, policy, packets, rng)
     tail, hits = (1 - confidence) / 2, int(arrived.sum())
     lower = betaincinv(hits, packets - hits + 1, tail) if hits else 0.0
     upper = betaincinv(hits + 1, packets - hits, 1 - tail) if hits < packets else 1.0
@@ -68,24 +66,24 @@ def simulate(
         float(spent.mean()),
         float(stdtrit(packets - 1, 1 - tail) * spent.std(ddof=1) / packets**0.5),
     )
-    reliability = Estimate(hits / packets, float(lower), float(upper))
-    return Simulation(reliability, Estimate(mean, mean - margin, mean + margin), packets, confidence, arrived)
+    reliability = Measured(hits / packets, float(lower), float(upper))
+    return Simulation(reliability, Measured(mean, mean - margin, mean + margin), packets, confidence, arrived)
 
 
 def _send(
-    problem: ForwardingProblem, policy: Policy | Mixture, packets: int, rng: np.random.Generator
+    actions: Actions, policy: Policy | Mixture, packets: int, rng: np.random.Generator
 ) -> tuple[NDArray[np.bool_], Floats]:
-    network, spent = problem.network, np.zeros(packets)
+    network, spent = actions.network, np.zeros(packets)
     if isinstance(policy, Mixture):
         arrived = np.zeros(packets, dtype=bool)
         marks = np.cumsum(policy.probabilities)[:-1].searchsorted(rng.random(packets), side="right")
         for mark, part in enumerate(policy.policies):
             marked = np.flatnonzero(marks == mark)
-            arrived[marked], spent[marked] = _send(problem, part, len(marked), rng)
+            arrived[marked], spent[marked] = _send(actions, part, len(marked), rng)
         return arrived, spent
 
-    sink, at = network.index(problem.sink), np.full(packets, network.index(problem.source))
-    for slot in range(problem.deadline):
+    sink, at = actions.sink, np.full(packets, actions.source)
+    for slot in range(actions.mdp.horizon):
         moving = np.flatnonzero(at != sink)
         moving = moving[at[moving].argsort(kind="stable")]
         nodes, starts = np.unique(at[moving], return_index=True)

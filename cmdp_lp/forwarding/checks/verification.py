@@ -10,20 +10,18 @@ import math
 import warnings
 from dataclasses import dataclass, field
 from fractions import Fraction
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from cmdp_lp import mdp
+from cmdp_lp.display import html_table
 from cmdp_lp.errors import AccuracyWarning, SolverError
 from cmdp_lp.forwarding.base.network import Link, Node
 from cmdp_lp.forwarding.base.validation import check_number
 from cmdp_lp.forwarding.formulation.form import Formulation
 from cmdp_lp.mdp import rational as proof
-from cmdp_lp.mdp.finite.process import Flow
-
-if TYPE_CHECKING:
-    from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.proof.certify import Certified
 
 
 class Mistake(NamedTuple):
@@ -101,13 +99,24 @@ class Verification:
     violations: dict[str, float] = field(repr=False)
     proof: Proof | None = field(repr=False)
 
+    def _repr_html_(self) -> str:
+        verdict = "optimal" if self.optimal else "not optimal" if self.feasible else "not feasible"
+        rows: dict[str, object] = {"reliability": self.reliability, "energy": self.energy}
+        rows |= {"optimum": self.optimum, "gap": self.gap}
+        rows |= {f"{name} is exceeded by": amount for name, amount in self.violations.items()}
+        for rank, one in enumerate(self.mistakes[:3], 1):
+            does, better = (f"sends to {link.dst}" if link else "holds" for link in (one.does, one.better))
+            rows[f"mistake {rank}"] = (
+                f"in slot {one.slot}, {one.node} {does} where the optimum {better}, losing {one.loss:.3g}"
+            )
+        return html_table(f"Verification: {verdict}", rows)
 
-def verify(problem: ForwardingProblem, flow: Flow, tolerance: float, exact: bool) -> Verification:
+
+def verify(form: Formulation, flow: Flow, tolerance: float, exact: bool) -> Verification:
     """Judge the policy that gives `flow`."""
     check_number(tolerance, "tolerance", 0, 1)
-    form, cmdp = problem._form, problem._form.cmdp
-    best = problem.solve(tolerance=min(tolerance / 100, 1e-9))
-    solved, figures, totals = best._solved, form.figures(flow), cmdp.totals(flow)
+    cmdp, solved = form.cmdp, form.solve(tolerance=min(tolerance / 100, 1e-9))
+    figures, totals = form.figures(flow), cmdp.totals(flow)
     value, excess = float(totals[: cmdp.goals].max()), totals[cmdp.goals :] - cmdp.bounds
 
     over = np.where(excess > cmdp.allowance, excess, 0.0)
@@ -128,17 +137,17 @@ def verify(problem: ForwardingProblem, flow: Flow, tolerance: float, exact: bool
         not violations,
         *figures,
         objective=value,
-        optimum=best.reliability if problem.objective is None else best.objective,
+        optimum=form.figures(solved.flow).reliability if form.goal is None else solved.value,
         gap=gap if violations else max(gap, 0.0),
         tolerance=allowed,
         mistakes=() if optimal else _mistakes(form, solved, flow),
         unspent=unspent,
         violations=violations,
-        proof=_prove(problem, solved, flow, gap, allowed) if exact else None,
+        proof=_prove(form, solved, flow, gap, allowed) if exact else None,
     )
 
 
-def _allowed_gap(solved: mdp.Solution, tolerance: float) -> float:
+def _allowed_gap(solved: Certified, tolerance: float) -> float:
     """Return the gap that counts as optimal: a share of the optimum, and what is unknown about that."""
     problem, asked = solved.problem, tolerance * abs(solved.value)
     unknown = 100 * problem.rounding(solved.certificate) + solved.gap
@@ -162,7 +171,7 @@ def _barred(form: Formulation, flow: Flow) -> dict[str, float]:
     )
 
 
-def _mistakes(form: Formulation, solved: mdp.Solution, flow: Flow) -> tuple[Mistake, ...]:
+def _mistakes(form: Formulation, solved: Certified, flow: Flow) -> tuple[Mistake, ...]:
     actions, certificate = form.actions, solved.certificate
     moves, values = actions.mdp.moves, certificate.values
     slot, pair = np.divmod(flow.index, actions.mdp.pairs)
@@ -187,14 +196,14 @@ def _mistakes(form: Formulation, solved: mdp.Solution, flow: Flow) -> tuple[Mist
     )
 
 
-def _prove(problem: ForwardingProblem, solved: mdp.Solution, flow: Flow, gap: float, allowed: float) -> Proof:
+def _prove(form: Formulation, solved: Certified, flow: Flow, gap: float, allowed: float) -> Proof:
     lower, upper, value = proof.prove(solved, flow)
     exact_gap = None if value is None else value - lower
     if exact_gap is not None and abs(exact_gap - gap) > allowed + 1e-9 * abs(gap) + 1e-280:
         raise SolverError(
             f"the exact gap, {float(exact_gap):.6g}, disagrees with the computed one, {gap:.6g}"
         )
-    if problem.objective is not None:
+    if form.goal is not None:
         return Proof(lower, upper, exact_gap)
     return Proof(None if upper is None else 1 - upper, 1 - lower, exact_gap)
 

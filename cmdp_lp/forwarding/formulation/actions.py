@@ -13,8 +13,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmdp_lp.forwarding.base.network import Link, Network, Node
-from cmdp_lp.mdp.finite.kernels import Floats, Ints, Moves, kernel
+from cmdp_lp.mdp.core.arrays import Floats, Ints
+from cmdp_lp.mdp.finite.kernels import Moves
 from cmdp_lp.mdp.finite.process import MDP
+from lqg.numerics.compiling import kernel
 
 
 class Actions:
@@ -106,6 +108,8 @@ def _lay_out(
         stay[pair], move[pair], cost[pair] = 1.0, 0.0, 0.0
         pair += 1
     pointers[nodes] = pair
-    none = pointers[:0]
-    moves = Moves(pointers, state[:pair], stay[:pair], target[:pair], move[:pair], none, none, move[:0])
+    none, cycle = pointers[:0], np.zeros((1, 1), np.uint32)
+    moves = Moves(
+        pointers, state[:pair], stay[:pair], target[:pair], move[:pair], none, none, move[:0], cycle
+    )
     return moves, links[:pair], cost[:pair]

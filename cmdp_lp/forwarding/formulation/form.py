@@ -5,12 +5,13 @@ from __future__ import annotations
 import dataclasses
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from cmdp_lp.errors import Conflict, InfeasibleError, InputError
+from cmdp_lp.forwarding.formulation import translate
 from cmdp_lp.forwarding.formulation.actions import Actions
 from cmdp_lp.forwarding.formulation.constraints import Constraint
 from cmdp_lp.forwarding.formulation.objectives import Objective
@@ -18,10 +19,12 @@ from cmdp_lp.forwarding.formulation.quantities import Quantities
 from cmdp_lp.limits import TIMED_PAIRS
 from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.conflicts import irreducible, least_excess
+from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.core.costs import Cost, Limit
-from cmdp_lp.mdp.finite.kernels import Floats
-from cmdp_lp.mdp.finite.process import Flow
+from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.finite.process import MDP
 from cmdp_lp.mdp.problem import CMDP
+from cmdp_lp.mdp.solution import Solution
 
 
 class Stated(NamedTuple):
@@ -45,7 +48,7 @@ class Formulation:
     """Everything between the user's terms and the solvers'."""
 
     def __init__(self, actions: Actions, constraints: Sequence[Constraint], goal: Objective | None) -> None:
-        self.actions, self.packet = actions, Quantities(actions)
+        self.actions, self.packet, self.goal = actions, Quantities(actions), goal
         self.stated: list[Stated] = []
         check_constraints(constraints)
         for constraint in constraints if goal is None else (*constraints, goal):
@@ -55,6 +58,18 @@ class Formulation:
         except InputError as error:
             raise InputError(f"objective: {error}") from None
         self.cmdp = self._cmdp(costs, self.stated)
+
+    def solve(self, method: str = "auto", **options: Any) -> Solution:
+        """Solve as `mdp.solve` does, but name the constraints in conflict if there is no solution."""
+        try:
+            return methods.solve(self.cmdp, method, **options)
+        except InfeasibleError:
+            raise self.conflict() from None
+
+    def flow(self, policy: Any, dynamics: MDP | None = None) -> Flow:
+        """Evaluate a policy in any form that users have it in, by default on the links as they are."""
+        table = translate.as_policy(policy, self.actions)
+        return translate.to_flow(table, self.actions, dynamics or self.actions.mdp)
 
     def figures(self, flow: Flow) -> Figures:
         """Return the figures of a flow. The smaller probability is a sum, so it keeps its digits."""
@@ -114,7 +129,7 @@ class Formulation:
             raise InputError(f"{label}: allowed() has the shape {np.shape(allowed)}, not {links} links a row")
         return by_link[: self.actions.mdp.horizon, self.actions.link] | (self.actions.link < 0)
 
-    def _cmdp(self, costs: Sequence[Cost], stated: Sequence[Stated]) -> CMDP:
+    def _cmdp(self, costs: Sequence[Cost], stated: Sequence[Stated]) -> CMDP[MDP]:
         mdp = self.actions.mdp
         masks = [one.allowed for one in stated if one.allowed is not None]
         if masks:

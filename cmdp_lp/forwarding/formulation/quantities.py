@@ -11,8 +11,8 @@ from numpy.typing import ArrayLike
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base.network import Node
 from cmdp_lp.forwarding.formulation.actions import Actions
+from cmdp_lp.mdp.core.arrays import Floats, Ints
 from cmdp_lp.mdp.core.costs import Cost
-from cmdp_lp.mdp.finite.kernels import Floats, Ints
 
 
 class Quantities:

@@ -13,9 +13,11 @@ from numpy.typing import NDArray
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base.network import Network, Node, node_key, power_level
 from cmdp_lp.forwarding.base.policy import ROUNDING, Mixture, Policy, Rule, rules_for
+from cmdp_lp.forwarding.base.routes import least_etx
 from cmdp_lp.forwarding.formulation.actions import Actions
-from cmdp_lp.mdp.finite.process import MDP, Flow
-from cmdp_lp.mdp.proof.certify import Solution
+from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.finite.process import MDP
+from cmdp_lp.mdp.proof.certify import Certified
 
 
 def as_policy(given: Any, actions: Actions) -> Policy | Mixture:
@@ -156,7 +158,7 @@ def to_policy(flow: Flow, actions: Actions) -> Policy:
     return Policy(rules, mdp.horizon)
 
 
-def with_retries(flow: Flow, solution: Solution, actions: Actions) -> Flow:
+def with_retries(flow: Flow, solution: Certified, actions: Actions) -> Flow:
     """Extend a flow to the states that follow the failure of a link that is supposed never to fail.
 
     A link measured at 100% does fail in the field, and its sender should then know what to do. The
@@ -173,3 +175,18 @@ def with_retries(flow: Flow, solution: Solution, actions: Actions) -> Flow:
     shaky = actions.degraded(np.where(mdp.moves.stay == 0, 0.5, 1.0))
     odds = np.concatenate([mdp.probabilities(flow), np.ones(len(spare))])
     return shaky.evaluate(np.concatenate([flow.index, spare]), odds)
+
+
+def etx_policy(actions: Actions, mdp: MDP) -> Policy:
+    """Return the policy that retries along the least-ETX route, in the slots where it may."""
+    network, allowed = actions.network, mdp.allowed_by_step[: mdp.horizon]
+    usable = np.logical_or.reduce(allowed)[actions.pair] & (actions.pair >= 0)
+    rules = []
+    for number in least_etx(network, actions.sink, usable).link:
+        if number >= 0:
+            link = network.links[number]
+            level = power_level(network, link)
+            cells = allowed[:, actions.pair[number]]
+            slots = [None] if cells.all() else np.flatnonzero(cells).tolist()
+            rules += [Rule(link.src, slot, link.dst, 1.0, level) for slot in slots]
+    return Policy(rules, actions.mdp.horizon)

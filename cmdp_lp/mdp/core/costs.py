@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmdp_lp.errors import InputError
-from cmdp_lp.mdp.finite.kernels import Floats, Indices, Ints
+from cmdp_lp.mdp.core.arrays import Floats, Indices, Ints
 
 # A limit counts as met within this share of its bound.
 FEASIBILITY = 1e-7

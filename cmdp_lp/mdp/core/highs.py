@@ -10,7 +10,7 @@ import highspy
 import numpy as np
 
 from cmdp_lp.errors import SolverError
-from cmdp_lp.mdp.finite.kernels import Floats
+from cmdp_lp.mdp.core.arrays import Floats
 
 
 @contextlib.contextmanager

@@ -11,10 +11,10 @@ import numpy as np
 
 from cmdp_lp.errors import InfeasibleError, SolverError
 from cmdp_lp.mdp.core.costs import FEASIBILITY
-from cmdp_lp.mdp.finite.process import Flow
+from cmdp_lp.mdp.core.process import Certificate, Flow
 from cmdp_lp.mdp.lagrangian import dp
 from cmdp_lp.mdp.lagrangian.master import Master, Mix
-from cmdp_lp.mdp.problem import CMDP, Certificate
+from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof.certify import Proposal, Stop
 
 # The master's prices swing wildly. Each round prices at points this far from the best prices so far

@@ -12,8 +12,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cmdp_lp.errors import InfeasibleError
-from cmdp_lp.mdp.finite.process import Flow
-from cmdp_lp.mdp.problem import CMDP, Certificate
+from cmdp_lp.mdp.core.process import Certificate, Flow
+from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof.certify import Proposal, Stop
 
 # A point closer to the chord than this share of its priced cost is on it, but for rounding.

@@ -27,7 +27,7 @@ class Point(NamedTuple):
     price: float
 
 
-class Optimum(NamedTuple):
+class Least(NamedTuple):
     """The least cost within a bound on usage, what it uses, and the proven gap."""
 
     cost: float
@@ -50,13 +50,13 @@ class Frontiers:
         self._passes = [[[0.0, resting]] * mdp.horizon]
         self._run(0.0)
 
-    def optimum(self, horizon: int, bound: float) -> Optimum:
+    def optimum(self, horizon: int, bound: float) -> Least:
         """Return the least cost over `horizon` slots with usage up to `bound`."""
         within = bisect_left(self._passes, -bound, key=lambda totals: -totals[horizon - 1][0])
         cheap = self._point(within, horizon)
         rounding = 4 * horizon * kernels.TIE
         if within == 0:
-            return Optimum(cheap.cost, cheap.usage, rounding * cheap.cost)
+            return Least(cheap.cost, cheap.usage, rounding * cheap.cost)
         rich = self._point(within - 1, horizon)
         while True:
             found, on_hull = self._split(cheap, rich, horizon)
@@ -66,7 +66,7 @@ class Frontiers:
         span = rich.usage - cheap.usage
         cost = (cheap.cost * (rich.usage - bound) + rich.cost * (bound - cheap.usage)) / span
         proven = found.cost + found.price * (found.usage - bound)
-        return Optimum(cost, bound, max(cost - proven, 0.0) + rounding * (cost + found.price * bound))
+        return Least(cost, bound, max(cost - proven, 0.0) + rounding * (cost + found.price * bound))
 
     def corners(self, tolerance: float) -> list[Point]:
         """Return the frontier's corners by rising usage, within `tolerance` of the whole of it."""

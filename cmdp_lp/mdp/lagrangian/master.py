@@ -9,8 +9,8 @@ import numpy as np
 
 from cmdp_lp.errors import SolverError
 from cmdp_lp.mdp.core import highs
-from cmdp_lp.mdp.finite.kernels import Floats, Ints
-from cmdp_lp.mdp.finite.process import Flow
+from cmdp_lp.mdp.core.arrays import Floats, Ints
+from cmdp_lp.mdp.core.process import Flow
 from cmdp_lp.mdp.lagrangian import pivots
 from cmdp_lp.mdp.problem import CMDP
 

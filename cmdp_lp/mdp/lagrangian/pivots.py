@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmdp_lp.errors import SolverError
-from cmdp_lp.mdp.finite.kernels import Floats
+from cmdp_lp.mdp.core.arrays import Floats
 
 #: Beyond this many policies in the mixture, the integers grow too long for an answer within seconds.
 MOST_POLICIES = 30
@@ -46,7 +46,7 @@ def best_mixture(objectives: Floats, excesses: Floats, likely: NDArray[np.bool_]
 
 def _solve(matrix: Floats, goals: int) -> tuple[Floats, Floats]:
     policies = matrix.shape[1]
-    whole = np.frompyfunc(int, 1, 1)(matrix * float(_ONE))
+    whole: Any = np.frompyfunc(int, 1, 1)(matrix * float(_ONE))
     # The cheapest policy takes the share that the others leave, so that no variable has a negative cost.
     first = int(matrix[0].argmin())
     rows = np.vstack([whole[1:goals] - whole[0], whole[goals:]])

@@ -10,18 +10,18 @@ from __future__ import annotations
 import numpy as np
 
 from cmdp_lp.errors import InfeasibleError, SolverError
-from cmdp_lp.mdp.finite.kernels import Floats
+from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.lagrangian import columns, dp
 from cmdp_lp.mdp.problem import CMDP
-from cmdp_lp.mdp.proof.certify import Solution, Stop
+from cmdp_lp.mdp.proof.certify import Certified, Stop
 
 _RELAX = 1e-4  # of a limit's bound, or of its greatest weight if the bound is 0
 
 
-def marginal(solution: Solution) -> Floats:
+def marginal(solution: Certified) -> Floats:
     """Return the least prices that certify the solution, or its own if no lesser ones are found."""
     problem, own = solution.problem, solution.certificate.prices[solution.problem.goals :]
-    if solution.status != "optimal" or not own.any() or _unique(solution):
+    if solution.method == "dp" or solution.status != "optimal" or not own.any() or _unique(solution):
         return own
     stop = Stop(1e-11)
     try:
@@ -42,7 +42,7 @@ def _relaxed(problem: CMDP) -> CMDP:
     return CMDP(problem.mdp, problem.objectives, limits)
 
 
-def _unique(solution: Solution) -> bool:
+def _unique(solution: Certified) -> bool:
     """Whether the mixture has a free share for each row that holds with equality."""
     problem = solution.problem
     tight = int(np.count_nonzero(solution.usage >= problem.bounds - problem.allowance))

@@ -8,15 +8,17 @@ instead would leave a set too thin for any solver.
 from __future__ import annotations
 
 from cmdp_lp.errors import InfeasibleError, SolverError
-from cmdp_lp.mdp.problem import CMDP, stack
-from cmdp_lp.mdp.proof.certify import Solution, Stop, certify
+from cmdp_lp.mdp.core.rows import stack
+from cmdp_lp.mdp.lagrangian import columns
+from cmdp_lp.mdp.problem import CMDP
+from cmdp_lp.mdp.proof.certify import Certified, Stop, certify
 
 # How much of the objective the second cost is made to weigh, in multiples of the tolerance. A heavy
 # weight resolves it finely, but can buy it with some of the objective; a light one cannot.
 _WEIGHTS = (100.0, 0.5)
 
 
-def matter(solution: Solution) -> bool:
+def matter(solution: Certified) -> bool:
     """Whether optimal policies can differ in the tie-breaking cost: not if it is priced and so pinned."""
     problem = solution.problem
     worth = zip(problem.limits, solution.certificate.prices[problem.goals :] * problem.bounds, strict=True)
@@ -24,10 +26,8 @@ def matter(solution: Solution) -> bool:
     return problem.tie_break is not None and not pinned
 
 
-def broken(solution: Solution, stop: Stop, floor: float) -> Solution:
+def broken(solution: Certified, stop: Stop, floor: float) -> Certified:
     """Return an equally well certified solution with less of the tie-breaking cost, if there is one."""
-    from cmdp_lp.mdp.lagrangian import columns
-
     problem, second = solution.problem, solution.problem.tie_break
     assert second is not None
     weights = stack(problem.mdp, [second])[0]

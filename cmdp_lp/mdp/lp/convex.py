@@ -15,22 +15,23 @@ import numpy as np
 from scipy import sparse
 
 from cmdp_lp.errors import InfeasibleError, SolverError
+from cmdp_lp.mdp.core.arrays import Floats, Ints
 from cmdp_lp.mdp.core.costs import Cost
-from cmdp_lp.mdp.finite.kernels import Floats, Ints
-from cmdp_lp.mdp.finite.process import Flow
+from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.core.rows import stack
 from cmdp_lp.mdp.lp import program as lp
-from cmdp_lp.mdp.problem import CMDP, stack
-from cmdp_lp.mdp.proof.certify import Solution
+from cmdp_lp.mdp.problem import CMDP
+from cmdp_lp.mdp.proof.certify import Certified
 
 #: A constraint counts as met within this share of its sides (1 at least), and a gap within this of the cost.
 ACCURACY = 1e-6
 _TRACE = 1e-8
 
 
-class Answer(NamedTuple):
+class WithDuals(NamedTuple):
     """A solution, and the multiplier of each constraint that was given."""
 
-    solution: Solution
+    solution: Certified
     duals: list[Any]
 
 
@@ -39,7 +40,7 @@ class Occupation:
 
     def __init__(self, problem: CMDP) -> None:
         self.problem = problem
-        self.layout = lp.layout(problem.mdp, lp.live_states(problem, hopeless=True))
+        self.layout = problem.replies.layout(hopeless=True)
         self.x = cp.Variable(len(self.layout.index), nonneg=True, name="occupation")
 
     def totals(self, costs: Sequence[Cost]) -> Any:
@@ -58,7 +59,7 @@ class Occupation:
             return False
         return True
 
-    def run(self, program: Any, solver: str | None, options: Mapping[str, Any]) -> lp.Run:
+    def run(self, program: Any, solver: str | None, options: Mapping[str, Any]) -> lp.Raw:
         """Solve `program` over occupation measures: by default with HiGHS if linear, else with Clarabel."""
         return lp.run(self._whole(program), solver or _default_solver(program), options)
 
@@ -68,7 +69,7 @@ class Occupation:
 
     def solve(
         self, cost: Any, constraints: Mapping[str, Any], solver: str | None, options: Mapping[str, Any]
-    ) -> Answer:
+    ) -> WithDuals:
         """Minimise `cost`. Afterwards every expression has the value that the evaluated policy gives it."""
         mdp, program = self.problem.mdp, cp.Problem(cp.Minimize(cost), list(constraints.values()))
         name, whole = str(solver or _default_solver(program)).upper(), self._whole(program)
@@ -98,7 +99,9 @@ class Occupation:
         if not np.isfinite(gap):
             raise SolverError(f"the objective of the solver's policy is {value}")
         status = "optimal" if gap <= ACCURACY * max(size, abs(value)) else "inaccurate"
-        return Answer(Solution(value, gap, np.empty(0), "lp", status, lagrangian, flow, certificate), duals)
+        return WithDuals(
+            Certified(value, gap, np.empty(0), "lp", status, lagrangian, flow, certificate), duals
+        )
 
     def _adopt(self, odds: Floats) -> Flow:
         """Evaluate the policy with these odds, and give the variable the value that results."""

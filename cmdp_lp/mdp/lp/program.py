@@ -1,22 +1,19 @@
-"""The occupation-measure LP: one variable for the probability of each pair in each slot."""
+"""The occupation-measure LP in CVXPY, scaled so that a solver's tolerances suit it."""
 
 from __future__ import annotations
 
 import functools
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from cmdp_lp import limits
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError, suggestion
 from cmdp_lp.mdp.core import highs
-from cmdp_lp.mdp.finite.kernels import Floats, Ints
-from cmdp_lp.mdp.finite.process import MDP
+from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof.certify import Proposal, Stop
 
@@ -30,80 +27,6 @@ _SECOND_TRY = {"solver": "ipm", "small_matrix_value": 1e-9}  # if simplex ends w
 _FOR_CVXPY = ("verbose", "enforce_dpp", "ignore_dpp", "canon_backend")  # options that no solver takes
 #: A total under this share of its greatest weight is rare: the variables are scaled to resolve it.
 RARE = 1e-3
-
-
-@dataclass(frozen=True, eq=False)
-class Layout:
-    """The constraints ``balance @ x == supply``, ``x >= 0`` that make x an occupation measure.
-
-    Variable i stands for `index[i]`, which is ``slot * pairs + pair``, and row i of `balance` for
-    `states[i]`, which is ``slot * states + state``. ``lift @ x`` is the flow's value on every key.
-    """
-
-    index: Ints
-    states: Ints
-    balance: Any
-    supply: Floats
-    lift: Any
-
-    def rows(self, matrix: Any) -> Any:
-        """Rewrite a matrix of costs by key as a sparse matrix of costs by variable."""
-        return sparse.csr_array(matrix) @ self.lift[: matrix.shape[1]]
-
-
-def live_states(problem: CMDP, *, hopeless: bool = False) -> NDArray[np.bool_]:
-    """Return, by slot and state, where a choice matters; with `hopeless`, all that can be reached."""
-    mdp, window = problem.mdp, problem.window
-    slots = np.arange(mdp.horizon)[:, np.newaxis]
-    return (window.first <= slots) & (hopeless | (slots <= window.last) | (slots == 0))
-
-
-def size(problem: CMDP) -> int:
-    """Count the LP's variables, barred ones included, without building it."""
-    return int(live_states(problem).sum(axis=0) @ np.diff(problem.mdp.moves.pointers))
-
-
-def layout(mdp: MDP, live: NDArray[np.bool_]) -> Layout:
-    """Build the LP over the `live` states. Mass that leaves them is taken to rest where it lands."""
-    counts = np.diff(mdp.moves.pointers).astype(np.int64)
-    limits.LP_VARIABLES.check(live.sum(axis=0) @ counts, "the LP")
-    states = np.flatnonzero(live)
-    slot_of_row, state_of_row = np.divmod(states, mdp.states)
-    widths = counts[state_of_row]
-    row = np.repeat(np.arange(len(states)), widths)
-    pair = np.arange(len(row)) + (mdp.moves.pointers[state_of_row] - (widths.cumsum() - widths))[row]
-    if mdp.allowed is not None:
-        kept = mdp.allowed[slot_of_row[row] % len(mdp.allowed), pair]
-        row, pair = row[kept], pair[kept]
-    slot, variable = slot_of_row[row], np.arange(len(row))
-    index = slot * mdp.pairs + pair
-
-    row_of_state = np.full((mdp.horizon + 1) * mdp.states, -1)
-    row_of_state[states] = np.arange(len(states))
-    outcomes = mdp.transitions[pair].tocoo()
-    onward = row_of_state[(slot[outcomes.row] + 1) * mdp.states + outcomes.col]
-    goes_on, ends = onward >= 0, onward < 0
-
-    ones = np.ones(len(row))
-    balance = _assemble(
-        (len(states), len(row)),
-        (row, variable, ones),
-        (onward[goes_on], outcomes.row[goes_on], -outcomes.data[goes_on]),
-    )
-    starts = variable[slot == 0]
-    lift = _assemble(
-        (mdp.timed_keys + mdp.horizon * mdp.pairs, len(row)),
-        (pair, variable, ones),
-        (mdp.pairs + outcomes.col[ends], outcomes.row[ends], outcomes.data[ends]),
-        (np.full(len(starts), mdp.timed_keys - 1), starts, ones[starts]),
-        (mdp.timed_keys + index, variable, ones),
-    )
-    return Layout(index, states, balance, np.where(slot_of_row == 0, mdp.initial[state_of_row], 0.0), lift)
-
-
-def _assemble(shape: tuple[int, int], *blocks: tuple[Any, Any, Any]) -> Any:
-    rows, columns, values = (np.concatenate(part) for part in zip(*blocks, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape=shape)
 
 
 def units(problem: CMDP) -> Floats:
@@ -137,7 +60,7 @@ class Scaled:
 
     def __init__(self, problem: CMDP, size: float = np.inf) -> None:
         self.problem = problem
-        self.layout = plain = layout(problem.mdp, live_states(problem))
+        self.layout = plain = problem.replies.layout()
         self.rare = rare_rows(problem, size)
         self.units = np.where(self.rare, np.append([size] * problem.goals, problem.bounds), units(problem))
         costs = sparse.diags_array(1 / self.units) @ plain.rows(problem.matrix)
@@ -209,14 +132,14 @@ def solve(
     return program.proposal()
 
 
-class Run(NamedTuple):
+class Raw(NamedTuple):
     """What CVXPY gave a solver, and the solver's own answer."""
 
     data: Mapping[str, Any]
     answer: Any
 
 
-def run(program: Any, solver: str, options: Mapping[str, Any], seconds: float = np.inf) -> Run:
+def run(program: Any, solver: str, options: Mapping[str, Any], seconds: float = np.inf) -> Raw:
     """Solve a CVXPY problem from cold. Afterwards its variables have values, good or bad."""
     import cvxpy as cp
 
@@ -246,7 +169,7 @@ def run(program: Any, solver: str, options: Mapping[str, Any], seconds: float = 
     values = [variable.value for variable in program.variables()]
     if any(value is None or not np.isfinite(value).all() for value in values):
         raise SolverError(f"{name} gave no solution; its status is {program.status!r}")
-    return Run(data, answer)
+    return Raw(data, answer)
 
 
 @functools.cache

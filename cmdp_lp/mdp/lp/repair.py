@@ -8,8 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmdp_lp.errors import InfeasibleError, SolverError
-from cmdp_lp.mdp.finite.kernels import Floats
-from cmdp_lp.mdp.finite.process import Flow
+from cmdp_lp.mdp.core.arrays import Floats
+from cmdp_lp.mdp.core.process import Flow
 from cmdp_lp.mdp.lagrangian import columns
 from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof.certify import Proposal, Stop
@@ -67,5 +67,5 @@ def _without_barred_by_zero(problem: CMDP, flow: Flow) -> Flow:
     """Drop the actions that count against a limit of 0, which no mixing could make up for."""
     zero = (problem.bounds == 0) & ~problem.signed[problem.goals :]
     weights = problem.priced(np.concatenate([np.zeros(problem.goals), zero]))[0]
-    slots, pairs = np.divmod(flow.index, problem.mdp.pairs)
-    return problem.mdp.evaluate(flow.index, flow.mass * (weights[slots % len(weights), pairs] == 0))
+    steps, pairs = np.divmod(flow.index, problem.mdp.pairs)
+    return problem.mdp.evaluate(flow.index, flow.mass * (weights[steps % len(weights), pairs] == 0))

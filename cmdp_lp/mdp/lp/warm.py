@@ -8,7 +8,7 @@ from scipy import sparse
 
 from cmdp_lp.errors import SolverError
 from cmdp_lp.mdp.core import highs
-from cmdp_lp.mdp.finite.kernels import Ints
+from cmdp_lp.mdp.core.arrays import Ints
 from cmdp_lp.mdp.lagrangian import dp
 from cmdp_lp.mdp.lp import program as lp
 from cmdp_lp.mdp.problem import CMDP
@@ -60,8 +60,8 @@ def _basic_entries(problem: CMDP, start: Proposal, states: Ints) -> Ints:
     mdp = problem.mdp
     table = problem.table(start.certificate).ravel()
     basic = states // mdp.states * mdp.pairs + table[states]
-    slot, pair = np.divmod(start.flow.index, mdp.pairs)
-    state = slot * mdp.states + mdp.moves.state[pair]
+    step, pair = np.divmod(start.flow.index, mdp.pairs)
+    state = step * mdp.states + mdp.pointers.searchsorted(pair, side="right") - 1
     others = np.flatnonzero((pair != table[state]) & np.isin(state, states))
     if len(start.parts) < 2 or not others.size:
         return basic

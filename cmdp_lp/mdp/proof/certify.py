@@ -5,15 +5,14 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
 from cmdp_lp.errors import SolverError
-from cmdp_lp.mdp.finite.kernels import Floats
-from cmdp_lp.mdp.finite.process import Flow
-from cmdp_lp.mdp.problem import CMDP, Certificate
+from cmdp_lp.mdp.core.arrays import Floats
+from cmdp_lp.mdp.core.process import Certificate, Flow
+from cmdp_lp.mdp.problem import CMDP
 
 
 class Stop:
@@ -42,21 +41,8 @@ class Proposal(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Solution:
-    """A policy for a `CMDP`, with figures that come from evaluating it.
-
-    Attributes
-    ----------
-    value
-        The policy's objective.
-    gap
-        Proven: no policy within the limits does better than ``value - gap``. It includes an allowance
-        for floating-point rounding.
-    usage
-        The policy's cost under each limit.
-    status
-        "optimal", or why the gap is wider than was asked for: "time limit" or "inaccurate".
-    """
+class Certified:
+    """A proposal that has passed the gate. `Solution` says what each field means."""
 
     value: float
     gap: float
@@ -67,23 +53,6 @@ class Solution:
     flow: Flow = field(repr=False)
     certificate: Certificate = field(repr=False)
     parts: tuple[tuple[float, Flow], ...] = field(default=(), repr=False)
-
-    @cached_property
-    def prices(self) -> Floats:
-        """How much the objective falls for each unit by which each limit is relaxed."""
-        if self.method == "dp":
-            return self.certificate.prices[1:]
-        from cmdp_lp.mdp.lagrangian.prices import marginal
-
-        return marginal(self)
-
-    @property
-    def policy(self) -> Floats:
-        """The probability of each pair given its state, by slot and pair; 0 in states never reached."""
-        mdp = self.problem.mdp
-        table = np.zeros(mdp.horizon * mdp.pairs)
-        table[self.flow.index] = mdp.probabilities(self.flow)
-        return table.reshape(mdp.horizon, mdp.pairs)
 
 
 def unresolved(problem: CMDP, value: float, floor: float) -> float:
@@ -97,7 +66,7 @@ def unresolved(problem: CMDP, value: float, floor: float) -> float:
     return floor * max(value, min(unit, 100 * value + 1e-7 * unit))
 
 
-def certify(problem: CMDP, proposal: Proposal, method: str, stop: Stop, floor: float = 0.0) -> Solution:
+def certify(problem: CMDP, proposal: Proposal, method: str, stop: Stop, floor: float = 0.0) -> Certified:
     """Judge a proposal by its own figures. `floor` is the accuracy of the method's solver."""
     totals = problem.totals(proposal.flow)
     value, usage = float(totals[: problem.goals].max()), totals[problem.goals :]
@@ -114,4 +83,4 @@ def certify(problem: CMDP, proposal: Proposal, method: str, stop: Stop, floor: f
         rounding = min(rounding, 1e-6 * (abs(value) + problem.heaviest[: problem.goals].max()))
     if gap > stop.tolerance * abs(value) + unresolved(problem, value, floor) + 100 * rounding:
         status = "inaccurate" if stop.seconds_left else "time limit"
-    return Solution(value, gap, usage, method, status, problem, *proposal[:3])
+    return Certified(value, gap, usage, method, status, problem, *proposal[:3])

@@ -1,0 +1,75 @@
+"""Array types, and the checks on the arrays from which users build a process."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike, NDArray
+
+from cmdp_lp.errors import InputError
+
+Floats = NDArray[np.float64]
+Ints = NDArray[np.int64]
+Indices = NDArray[np.uint32]  # unsigned, so that indexing compiles without a test for negatives
+
+# Probabilities must add up to 1 within this.
+_ROUNDING = 1e-9
+
+
+def finite_array(given: Any, name: str, shapes: Sequence[tuple[int, ...]] = ()) -> Floats:
+    try:
+        array = np.array(given, dtype=float)
+    except (TypeError, ValueError):
+        raise InputError(f"{name}: expected an array of numbers") from None
+    if shapes and array.shape not in shapes:
+        raise InputError(f"{name}: the shape is {array.shape}, but must be {' or '.join(map(str, shapes))}")
+    for where in np.argwhere(~np.isfinite(array))[:1]:
+        raise InputError(f"{name}{where.tolist()} is {array[tuple(where)]}, not a finite number")
+    return array
+
+
+def stochastic_matrix(transitions: Any) -> Any:
+    from scipy import sparse
+
+    if not sparse.issparse(transitions):
+        transitions = finite_array(transitions, "transitions")
+        if transitions.ndim == 3 and transitions.shape[0] == transitions.shape[2]:
+            transitions = transitions.reshape(-1, transitions.shape[2])
+    if transitions.ndim != 2 or 0 in transitions.shape:
+        raise InputError(
+            f"transitions: the shape is {transitions.shape}, "
+            "but must be (states, actions, states) or (pairs, states)"
+        )
+    matrix = sparse.csr_array(transitions, dtype=float, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    sums = matrix.sum(axis=1)
+    for row in np.flatnonzero(~(abs(sums - 1) <= _ROUNDING) | ((matrix < 0).sum(axis=1) > 0))[:1]:
+        raise InputError(f"transitions: row {row} is not a distribution (negative, or sum {sums[row]:.10g})")
+    matrix.data /= np.repeat(sums, np.diff(matrix.indptr))
+    return matrix
+
+
+def row_pointers(given: ArrayLike | None, pairs: int, states: int) -> Indices:
+    if given is None:
+        if pairs % states:
+            raise InputError(f"pointers: needed, as {pairs} rows do not divide among {states} states")
+        return np.arange(0, pairs + 1, pairs // states, dtype=np.uint32)
+    pointers = finite_array(given, "pointers", [(states + 1,)])
+    if pointers[0] != 0 or pointers[-1] != pairs or (np.diff(pointers) < 1).any() or (pointers % 1).any():
+        raise InputError(f"pointers: must be whole numbers that rise from 0 to {pairs}, the number of rows")
+    return pointers.astype(np.uint32)
+
+
+def distribution(given: int | ArrayLike, states: int) -> Floats:
+    if isinstance(given, Integral):
+        if not 0 <= int(given) < states:
+            raise InputError(f"initial: there is no state {given}; they run from 0 to {states - 1}")
+        return (np.arange(states) == given).astype(float)
+    initial = finite_array(given, "initial", [(states,)])
+    if (initial < 0).any() or abs(initial.sum() - 1) > _ROUNDING:
+        raise InputError("initial: the probabilities must not be negative, and must add up to 1")
+    return initial / initial.sum()

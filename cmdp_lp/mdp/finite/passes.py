@@ -1,0 +1,104 @@
+"""Best replies over a finite horizon: one pass backward for the values, and one forward for the flow."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmdp_lp.errors import InputError
+from cmdp_lp.mdp.core.arrays import Floats
+from cmdp_lp.mdp.core.costs import Cost
+from cmdp_lp.mdp.core.process import Certificate, Flow, Layout
+from cmdp_lp.mdp.core.rows import dense, stack
+from cmdp_lp.mdp.finite import kernels
+from cmdp_lp.mdp.finite.kernels import Window
+from cmdp_lp.mdp.finite.layout import layout
+from cmdp_lp.mdp.finite.process import MDP
+
+_NO_TABLE = np.empty((0, 0), np.int32)
+_EPSILON = float(np.finfo(float).eps)
+
+
+class Passes:
+    """The `Replies` of an `MDP` to prices on the rows of `matrix`. `listed` says that `tie_break` is one."""
+
+    def __init__(self, mdp: MDP, matrix: Any, tie_break: Cost | None, listed: bool) -> None:
+        self.mdp, self._matrix, self._tie_break, self._listed = mdp, matrix, tie_break, listed
+
+    @cached_property
+    def window(self) -> Window:
+        """The slots in which each state can be reached and can still change any cost.
+
+        A state is at rest if it can idle for free, no action of it earns anything, and it is as bad
+        a final state as any. From a state that can reach only such states, idling is optimal at all
+        prices. Anything that rewards a hopeless action therefore keeps it in.
+        """
+        mdp = self.mdp
+        restless = _restless(mdp, self._matrix)
+        if self._tie_break is not None and not self._listed:
+            restless |= _restless(mdp, self._tracked)
+        last = mdp.horizon - mdp.distances(restless, reverse=True)
+        return Window(mdp.distances(mdp.initial > 0), last, mdp.idle)
+
+    def solve(self, weights: Floats, terminal: Floats) -> tuple[Floats, Floats, float]:
+        mdp = self.mdp
+        if mdp.allowed is not None:
+            weights = np.where(mdp.allowed_by_step if len(weights) > 1 else mdp.allowed, weights, np.inf)
+        values = kernels.backward(mdp.moves, self.window, weights, terminal, mdp.horizon)
+        return weights, values, self._start(values)
+
+    def respond(self, certificate: Certificate, *, break_ties: bool) -> Flow:
+        mdp, (_, weights, values, _) = self.mdp, certificate
+        table = self.table(certificate) if break_ties else _NO_TABLE
+        return Flow(*kernels.follow(mdp.moves, self.window, weights, values, table, mdp.initial))
+
+    def table(self, certificate: Certificate) -> NDArray[np.int32]:
+        mdp, (_, weights, values, _) = self.mdp, certificate
+        if self._tracked.shape[1] > mdp.timed_keys:
+            raise InputError("tie_break: the cost may not vary by slot")
+        return kernels.tabulate(mdp.moves, self.window, weights, values, self._tracked, mdp.initial)[0]
+
+    def rounding(self, certificate: Certificate, charged: float, negative: float) -> float:
+        mdp, more = self.mdp, self.mdp.moves.more_pointers
+        size = abs(self._start(certificate.values)) + charged
+        if negative:
+            # Terms of both signs can cancel, but by no more than the negative ones add up to.
+            size += min(abs(certificate.values).max(), 2 * (mdp.horizon + 2) * negative)
+        outcomes = 2 + (np.diff(more).max() if len(more) else 0)
+        return float((mdp.horizon + 1 + mdp.phases) * (outcomes + 2) * _EPSILON * size)
+
+    def layout(self, *, hopeless: bool = False) -> Layout:
+        return layout(self.mdp, np.tile(self._live(hopeless), (self.mdp.phases, 1)))
+
+    def variables(self) -> int:
+        return int(self._live(False).sum(axis=0) @ np.diff(self.mdp.pointers)) * self.mdp.phases
+
+    def _live(self, hopeless: bool) -> NDArray[np.bool_]:
+        slots = np.arange(self.mdp.horizon)[:, np.newaxis]
+        return (self.window.first <= slots) & (hopeless | (slots <= self.window.last) | (slots == 0))
+
+    def _start(self, values: Floats) -> float:
+        mdp = self.mdp
+        return float(sum((values[: -1 : mdp.horizon] @ mdp.initial).tolist())) / mdp.phases
+
+    @cached_property
+    def _tracked(self) -> Any:
+        return stack(self.mdp, [self._tie_break or self.mdp.cost()])
+
+
+def _restless(mdp: MDP, matrix: Any) -> NDArray[np.bool_]:
+    """Return the states that are not at rest under some row of `matrix`."""
+    final = matrix[:, mdp.pairs : mdp.timed_keys - 1]
+    if not isinstance(final, np.ndarray):
+        final = final[np.flatnonzero(np.diff(final.indptr))].toarray()
+    earns, costs = dense(matrix.min(axis=0)) < 0, dense(matrix.max(axis=0)) > 0
+    if matrix.shape[1] > mdp.timed_keys:
+        for by_key in (earns, costs):
+            by_key[: mdp.pairs] |= by_key[mdp.timed_keys :].reshape(-1, mdp.pairs).any(axis=0)
+    restless: NDArray[np.bool_] = (final < final.max(axis=1, keepdims=True)).any(axis=0)
+    restless |= (mdp.idle < 0) | costs[mdp.idle]
+    restless[mdp.moves.state[earns[: mdp.pairs]]] = True
+    return restless
