@@ -342,5 +342,6 @@ def test_the_size_limit_holds_after_unpacking(write, tmp_path, monkeypatch):
 
 def test_too_many_rows_are_refused(write, monkeypatch):
     monkeypatch.setattr(delimited, "ROWS", delimited.ROWS._replace(most=2))
+    assert set(read_network(write(CLEAN)).links) == LINKS
     with pytest.raises(InputError, match="3 rows, but the limit is 2"):
-        read_network(write(CLEAN))
+        read_network(write(CLEAN + "c,d,1\n"))
