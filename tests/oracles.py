@@ -25,6 +25,19 @@ def random_network(rng, nodes, density=0.4, levels=False, perfect=0.0):
     return cmdp_lp.Network.from_links(links)
 
 
+def with_channels(network, rng, sequence):
+    """The same links, each better on some channels and worse, or dead, on others."""
+    links = [
+        link._asdict() | {"pdr": min(link.pdr * rng.choice([0, 0.5, 1, 1.3, 1.6]), 1.0), "channel": channel}
+        for link in network.links
+        for channel in set(sequence)
+    ]
+    links += [{**links[0], "pdr": 0.5, "channel": 99}]
+    for link in links[:: len(set(sequence))]:
+        link["pdr"] = link["pdr"] or 0.4  # so that no link disappears
+    return cmdp_lp.Network.from_links(links, hopping=sequence)
+
+
 def random_problem(seed, nodes=8, deadline=9, **options):
     rng = np.random.default_rng(seed)
     network = random_network(rng, nodes, levels=seed % 2 == 1, perfect=0.3 * (seed % 3 == 0))
@@ -66,8 +79,22 @@ def textbook(problem):
     links = [link for link in problem.network.links if link.src != problem.sink]
     nodes, slots = problem.network.nodes, range(problem.deadline)
 
-    def row(weight):
-        return np.array([float(weight(link, slot)) for slot in slots for link in links])
+    hopping = problem.network.hopping
+    phases = [0] if hopping is None else range(len(hopping.sequence))
+    phases = phases if problem.phase is None else np.atleast_1d(problem.phase).tolist()
+
+    def at(link, time):
+        if hopping is None:
+            return link
+        channel = hopping.channels.index(hopping.sequence[time % len(hopping.sequence)])
+        return link._replace(pdr=hopping.pdr[channel, problem.network.links.index(link)])
+
+    cells = [(phase, slot, at(link, phase + slot)) for phase in phases for slot in slots for link in links]
+
+    def row(weight, only=None):
+        """The mean over the phases, or the total in one."""
+        share = {phase: 1 / len(phases) if only is None else phase == only for phase in phases}
+        return np.array([share[phase] * float(weight(link, slot)) for phase, slot, link in cells])
 
     def spent(node, receive):
         return row(lambda link, _: link.energy * (link.src == node) + receive * (link.dst == node))
@@ -79,10 +106,14 @@ def textbook(problem):
         sides = [(terms, constraint.at_most), (-terms, constraint.at_least and -constraint.at_least)]
         return [side for side in sides if side[1] is not None]
 
-    def present(node, now):
+    def present(node, now, phase):
         """A node sends no more than it has: what it started with, plus net arrivals."""
-        gained = row(lambda link, slot: (slot < now) * link.pdr * ((link.dst == node) - (link.src == node)))
-        return row(lambda link, slot: slot == now and link.src == node) - gained, node == problem.source
+        gained = row(
+            lambda link, slot: (slot < now) * link.pdr * ((link.dst == node) - (link.src == node)), phase
+        )
+        return row(
+            lambda link, slot: slot == now and link.src == node, phase
+        ) - gained, node == problem.source
 
     def matches(term, link, slot):
         ends = term.src in (None, link.src) and term.dst in (None, link.dst)
@@ -116,7 +147,7 @@ def textbook(problem):
                 return between(row(lambda *at: sum(t.weight for t in c.terms if matches(t, *at))), c)
 
     energy, reliability, goal = row(lambda link, _: link.energy), arrived(lambda _: 1), problem.objective
-    rows = [present(node, now) for node in nodes for now in slots]
+    rows = [present(node, now, phase) for node in nodes for now in slots for phase in phases]
     rows += [side for constraint in problem.constraints for side in stated(constraint)]
     rows += [(energy, problem.budget)] if problem.budget is not None else []
     rows += [(-reliability, -goal.reliability)] if goal else []

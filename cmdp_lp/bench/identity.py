@@ -91,6 +91,7 @@ def problem_digest(problem: ForwardingProblem) -> str:
             problem.objective is None,
         ),
         *(network.src, network.dst, network.pdr, network.loss, network.energy, cmdp.bounds, cmdp.mdp.allowed),
+        *((cmdp.mdp.moves.cycle, network.hopping.pdr, network.hopping.loss) if network.hopping else ()),
         *(array for cost in costs for array in (cost.keys, cost.weights)),
     )
 

@@ -54,7 +54,7 @@ def judge(problem: ForwardingProblem, answer: Answer, optimum: Optimum, toleranc
     totals = cmdp.totals(flow)
     gap = float(totals[: cmdp.goals].max() - optimum.bound)
     shares = (totals[cmdp.goals :] - cmdp.bounds) / np.where(cmdp.bounds == 0, 1.0, abs(cmdp.bounds))
-    barred = flow.mass[~cmdp.allowed_by_slot[np.divmod(flow.index, cmdp.mdp.pairs)]].sum()
+    barred = flow.mass[~cmdp.mdp.allows(flow.index)].sum()
     violations = np.append(shares, barred)
     worst, fault = int(violations.argmax()), ""
     if not violations[worst] <= tolerance:

@@ -14,19 +14,18 @@ from cmdp_lp.mdp.finite.process import MDP
 
 
 def textbook_lp(problem: ForwardingProblem) -> tuple[Any, Any]:
-    """Return the CVXPY problem and its variable, whose entry ``slot * pairs + pair`` is a probability."""
+    """Return the CVXPY problem and its variable, whose entry ``step * pairs + pair`` is a probability."""
     cmdp = formulation_of(problem).cmdp
-    mdp, slots = cmdp.mdp, problem.deadline
-    x = cp.Variable(slots * mdp.pairs, nonneg=True)
+    mdp, steps = cmdp.mdp, cmdp.mdp.steps
+    x = cp.Variable(steps * mdp.pairs, nonneg=True)
 
     # What leaves a node in one slot is what arrived there in the slot before.
     leaving = sparse.csr_array((np.ones(mdp.pairs), (mdp.moves.state, np.arange(mdp.pairs))))
-    balance = sparse.kron(sparse.eye_array(slots), leaving, format="csr") - sparse.kron(
-        sparse.eye_array(slots, k=-1), mdp.transitions.T, format="csr"
-    )
-    constraints = [balance @ x == np.concatenate([mdp.initial, np.zeros((slots - 1) * mdp.states)])]
-    if not cmdp.allowed_by_slot.all():
-        constraints.append(x[np.flatnonzero(~cmdp.allowed_by_slot)] == 0)
+    balance = sparse.kron(sparse.eye_array(steps), leaving, format="csr") - _arriving(mdp)[: -mdp.states]
+    starts = np.outer(np.arange(steps) % mdp.horizon == 0, mdp.initial / mdp.phases)
+    constraints = [balance @ x == starts.ravel()]
+    if not mdp.allowed_by_step.all():
+        constraints.append(x[np.flatnonzero(~mdp.allowed_by_step)] == 0)
     if cmdp.limits:
         constraints.append(_totals([limit.cost for limit in cmdp.limits], mdp, x) <= cmdp.bounds)
 
@@ -39,11 +38,19 @@ def textbook_lp(problem: ForwardingProblem) -> tuple[Any, Any]:
     return cp.Problem(objective, constraints), x
 
 
+def _arriving(mdp: MDP) -> Any:
+    """Return the matrix from the variable to the mass that arrives, by step and state, and at the end."""
+    outcomes = mdp.transitions[mdp.rows(np.arange(mdp.steps * mdp.pairs))].tocoo()
+    rows = mdp.after(outcomes.row // mdp.pairs) * mdp.states + outcomes.col
+    shape = (mdp.steps + 1) * mdp.states, outcomes.shape[0]
+    return sparse.csr_array((outcomes.data, (rows, outcomes.row)), shape=shape)
+
+
 def _totals(costs: list[Cost], mdp: MDP, x: Any) -> Any:
     """Return the expected costs as a vector expression."""
     rows = np.repeat(np.arange(len(costs)), [len(cost.keys) for cost in costs])
     keys, weights = np.concatenate([c.keys for c in costs]), np.concatenate([c.weights for c in costs])
     by_key = sparse.csr_array((weights, (rows, keys)), shape=(len(costs), mdp.timed_keys + x.size))
     step, final = by_key[:, : mdp.pairs], by_key[:, mdp.pairs : mdp.timed_keys - 1]
-    matrix = sparse.hstack([step] * (mdp.horizon - 1) + [step + final @ mdp.transitions.T], format="csr")
+    matrix = sparse.hstack([step] * mdp.steps, format="csr") + final @ _arriving(mdp)[-mdp.states :]
     return (matrix + by_key[:, mdp.timed_keys :]) @ x + by_key[:, [mdp.timed_keys - 1]].toarray()[:, 0]

@@ -11,7 +11,7 @@ import numpy as np
 from cmdp_lp.codesign.design import Design, once, winner
 from cmdp_lp.errors import InfeasibleError
 from cmdp_lp.forwarding.analysis.sensitivity import Deployed
-from cmdp_lp.forwarding.base.network import Link
+from cmdp_lp.forwarding.base.network import Link, weakened
 
 
 class LinkImportance(NamedTuple):
@@ -54,10 +54,8 @@ def robustness(design: Design) -> Robustness:
     deployed = Deployed(problem, design.policy)
 
     def replanned(factor: float) -> float:
-        pdr = problem.network.pdr * factor
-        network = replace(problem.network, pdr=pdr, loss=1 - pdr)
         try:
-            return replace(problem, network=network).solve().reliability
+            return replace(problem, network=weakened(problem.network, factor)).solve().reliability
         except InfeasibleError:
             return 0.0
 

@@ -80,9 +80,9 @@ class Model(Generic[Problem]):
         """The probability of an attempt, by slot and by link in the order of `network.links`."""
         actions, x = self._form.actions, self._occupation.x
         shape = actions.mdp.horizon, len(actions.network.src)
-        slots, pairs = np.divmod(self._occupation.layout.index, actions.mdp.pairs)
+        steps, pairs = np.divmod(self._occupation.layout.index, actions.mdp.pairs)
         sends = np.flatnonzero(actions.link[pairs] >= 0)
-        cells = slots[sends] * shape[1] + actions.link[pairs[sends]]
+        cells = steps[sends] % shape[0] * shape[1] + actions.link[pairs[sends]]
         select = sparse.csr_array((np.ones(len(sends)), (cells, sends)), shape=(shape[0] * shape[1], x.size))
         return cp.reshape(select @ x, shape, order="C")
 

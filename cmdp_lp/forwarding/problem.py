@@ -10,6 +10,7 @@ import numpy as np
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base import routes
+from cmdp_lp.forwarding.base.hopping import chosen_phases
 from cmdp_lp.forwarding.base.network import Network, Node
 from cmdp_lp.forwarding.base.policy import Policy
 from cmdp_lp.forwarding.checks import simulation, verification
@@ -40,6 +41,9 @@ class ForwardingProblem:
         Further constraints, such as ``RelayBudget(1.0)``.
     objective
         `LeastEnergy` or `LongestLife`, in place of the greatest reliability.
+    phase
+        For a network that hops: the phase at which packets are born, or several that take turns. By
+        default all do. Figures and budgets are means over them, and the policy has rules for each.
     """
 
     network: Network
@@ -50,17 +54,20 @@ class ForwardingProblem:
     budget: float | None = None
     constraints: Sequence[Constraint] = ()
     objective: Objective | None = None
+    phase: int | Sequence[int] | None = None
     _form: Formulation = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         network = routes.as_network(self.network)
         source, sink = routes.ends(network, self.source, self.sink)
-        check_horizon(self.deadline, len(network.nodes), "deadline")
+        phases = chosen_phases(self.phase, network.hopping)
+        check_horizon(self.deadline, len(network.nodes) * len(phases), "deadline")
         if self.objective is not None and not isinstance(self.objective, Objective):
             raise InputError(f"objective: expected LeastEnergy or LongestLife, not {self.objective!r}")
         given = (self.constraints,) if isinstance(self.constraints, Constraint) else tuple(self.constraints)
         budget = () if self.budget is None else (Budget(self.budget),)
-        form = Formulation(Actions(network, source, sink, int(self.deadline)), budget + given, self.objective)
+        actions = Actions(network, source, sink, int(self.deadline), phases)
+        form = Formulation(actions, budget + given, self.objective)
         if form.cmdp.window.first[sink] > self.deadline:
             routes.fewest_hops(network, self.source, self.sink)  # raises if time is not all that is lacking
         cleaned = {"source": network.nodes[source], "sink": network.nodes[sink], "constraints": given}
@@ -121,7 +128,8 @@ class ForwardingProblem:
             to a choice; or a function ``(node, slot) -> choice``. A choice is a next hop, a `Link`,
             None to hold, or a dictionary from those to probabilities. Or a NumPy array over the
             positions in `network.nodes`: next hops by node or by ``[slot, node]``, with -1 to hold,
-            or probabilities by ``[slot, node, next hop]``.
+            or probabilities by ``[slot, node, next hop]``. With hopping, a dictionary's key may be
+            ``(node, slot, phase)``, and a function may have a parameter named `phase`.
         tolerance
             The gap that still counts as optimal, as a share of the least miss probability (or of the
             other objective's optimum). Being relative, it tells 1e-9 from 1e-12.

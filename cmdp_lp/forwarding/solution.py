@@ -89,10 +89,15 @@ class Solution(Generic[Problem]):
     @cached_property
     def delivery(self) -> Floats:
         """The probability of reaching the sink in each slot."""
-        actions, flow = self._form.actions, self._solved.flow
-        moves, (slots, pairs) = actions.mdp.moves, np.divmod(flow.index, actions.mdp.pairs)
-        arriving = flow.mass * moves.move[pairs] * (moves.target[pairs] == actions.sink)
-        return np.bincount(slots, arriving, actions.mdp.horizon).astype(float)
+        mdp, flow = self._form.actions.mdp, self._solved.flow
+        rows = mdp.rows(flow.index)
+        arriving = flow.mass * mdp.moves.move[rows] * (mdp.moves.target[rows] == self._form.actions.sink)
+        return np.bincount(flow.index // mdp.pairs % mdp.horizon, arriving, mdp.horizon).astype(float)
+
+    @cached_property
+    def by_phase(self) -> tuple[float, ...] | None:
+        """The miss probability from each of the problem's phases; None without hopping."""
+        return self._form.by_phase(self._solved.flow)
 
     def _table(self, flow: Flow) -> Policy:
         actions = self._form.actions

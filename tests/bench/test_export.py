@@ -5,9 +5,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import highspy
+import numpy as np
 import pytest
 
 import cmdp_lp
+from cmdp_lp.bench.textbook import textbook_lp
+from tests.oracles import with_channels
 
 SAVED = Path(__file__).parent / "saved"
 STORM_PRECISION = 1e-4
@@ -69,6 +72,19 @@ def test_storm_finds_our_optimum_in_the_prism_model(problem, make, tmp_path):
     if problem.budget or problem.constraints:
         # Otherwise a model without the constraint would pass too.
         assert make().solve().reliability - expected > 10 * STORM_PRECISION
+
+
+@pytest.mark.parametrize("phase", [None, 2])
+def test_the_exports_hop(make, tmp_path, phase):
+    plain = make(budget=2.5, constraints=[cmdp_lp.DeliverBy(2, 0.5)])
+    network = with_channels(plain.network, np.random.default_rng(1), (12, 11, 12, 26))
+    problem = replace(plain, network=network, phase=phase)
+    best = problem.solve()
+    cmdp_lp.write_mps(problem, tmp_path / "model.mps")
+    assert solve_mps(tmp_path / "model.mps").getObjectiveValue() == pytest.approx(best.objective, abs=1e-7)
+    assert textbook_lp(problem)[0].solve("HIGHS") == pytest.approx(best.reliability, abs=1e-7)
+    cmdp_lp.write_prism(problem, tmp_path / "model.prism")
+    assert solve_prism(tmp_path / "model.prism") == pytest.approx(best.reliability, abs=STORM_PRECISION)
 
 
 def test_mps_variables_are_named_by_link_and_slot(make, tmp_path):

@@ -94,3 +94,28 @@ def test_a_chained_comparison_is_refused_not_half_read():
     cost = mdp.MDP.from_arrays(np.eye(2), initial=0, horizon=3).cost([1, 1])
     with pytest.raises(InputError, match="two limits"):
         _ = 1 <= cost <= 2
+
+
+def test_transitions_that_vary_by_slot_match_an_unrolled_mdp():
+    rng, horizon, cycle = np.random.default_rng(5), 4, [[0, 1, 1], [1, 0, 0]]
+    layers, step, use = rng.dirichlet(np.ones(3), (2, 3, 2)), rng.random((3, 2)), rng.random((3, 2))
+    varying = mdp.MDP.from_arrays(layers, initial=0, horizon=horizon, cycle=cycle)
+    # The same with the phase and the slot in the state.
+    moves = np.zeros((2, horizon, 3, 2, 2, horizon, 3))
+    for phase, slot in np.ndindex(2, horizon):
+        moves[phase, slot, :, :, phase, (slot + 1) % horizon] = layers[cycle[phase][slot % 3]]
+    start = np.zeros((2, horizon, 3))
+    start[:, 0, 0] = 0.5
+    unrolled = mdp.MDP.from_arrays(moves.reshape(24, 2, 24), initial=start.ravel(), horizon=horizon)
+
+    def solved(model, copies, method):
+        cost, usage = (model.cost(np.tile(weights, (copies, 1))) for weights in (step, use))
+        return mdp.solve(mdp.CMDP(model, cost, [usage <= 1.6]), method)
+
+    truth = solved(unrolled, 8, "lp")
+    assert truth.prices[0] > 0
+    for method in ("dp", "lp", "columns"):
+        found = solved(varying, 1, method)
+        assert found.value == pytest.approx(truth.value, abs=1e-8)
+    lower, upper, _ = proof.prove(found, found.flow)
+    assert lower <= upper < lower + 1e-7

@@ -32,7 +32,8 @@ def write_mps(problem: ForwardingProblem, path: FilePath) -> None:
 
     The LP minimises the miss probability, or the problem's other objective. The variable ``send7_t3``
     is the probability of an attempt on ``network.links[7]`` in slot 3, and ``hold2_t3`` that of holding
-    the packet at ``network.nodes[2]``. Nodes and constraints are named only in comments.
+    the packet at ``network.nodes[2]``. With hopping, ``_p5`` follows for a packet born at phase 5.
+    Nodes and constraints are named only in comments.
 
     Solvers' tolerances are absolute, so each limit is divided by a power of ten that a comment gives.
     So is an objective whose weights are under 0.001 or over 1e9, with a warning.
@@ -88,9 +89,11 @@ def _lines(problem: ForwardingProblem, units: Floats, objective_unit: float) -> 
     layout = cmdp.replies.layout(hopeless=True)
     goals = [f"goal{number}" for number in range(cmdp.goals)] if worst_case else []
     limits = [f"limit{number}" for number in range(len(cmdp.limits))]
-    flows = [f"flow{state % mdp.states}_t{state // mdp.states}" for state in layout.states.tolist()]
+    whens = map(formulation_of(problem).actions.moment, range(mdp.steps))
+    moments = [f"t{slot}" if phase is None else f"t{slot}_p{phase}" for phase, slot in whens]
+    flows = [f"flow{state % mdp.states}_{moments[state // mdp.states]}" for state in layout.states.tolist()]
     names = action_names(formulation_of(problem).actions)
-    columns = [f"{names[entry % mdp.pairs]}_t{entry // mdp.pairs}" for entry in layout.index.tolist()]
+    columns = [f"{names[entry % mdp.pairs]}_{moments[entry // mdp.pairs]}" for entry in layout.index.tolist()]
 
     yield from (f"* {line}" for line in legend(problem))
     rows = (goals or ["objective"]) + limits

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.output import write_text
 from cmdp_lp.formats.base.text import FilePath
 from cmdp_lp.formats.export.mps import action_names, check_problem, legend
+from cmdp_lp.forwarding.formulation.actions import Actions
 from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
 from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.core.costs import Cost
@@ -50,11 +52,12 @@ def write_prism(problem: ForwardingProblem, path: FilePath) -> str:
 def to_prism(problem: ForwardingProblem) -> tuple[str, str]:
     """Return the model's text and its query."""
     check_problem(problem)
-    cmdp, names = formulation_of(problem).cmdp, action_names(formulation_of(problem).actions)
+    cmdp, actions = formulation_of(problem).cmdp, formulation_of(problem).actions
+    names = action_names(actions)
     rewards: dict[str, _Reward] = {}
     asked = ['Pmax=? [F "delivered"]']
     if problem.objective is not None:
-        rewards["objective"] = goal = _reward(cmdp.objectives[0], cmdp.mdp, names)
+        rewards["objective"] = goal = _reward(cmdp.objectives[0], actions, names)
         if cmdp.goals > 1 or goal.sign < 0 or goal.offset:
             raise InputError(
                 f"objective: a PRISM query minimises one sum of costs that are not negative, "
@@ -62,7 +65,7 @@ def to_prism(problem: ForwardingProblem) -> tuple[str, str]:
             )
         asked = ['R{"objective"}min=? [C]']
     for number, limit in enumerate(cmdp.limits):
-        rewards[f"limit{number}"] = reward = _reward(limit.cost, cmdp.mdp, names)
+        rewards[f"limit{number}"] = reward = _reward(limit.cost, actions, names)
         bound = reward.sign * limit.bound + reward.offset
         asked.append(f'R{{"limit{number}"}}{"<=" if reward.sign > 0 else ">="}{bound!r} [C]')
     query = f"multi({', '.join(asked)})" if cmdp.limits else asked[0]
@@ -84,11 +87,21 @@ def _module(problem: ForwardingProblem, names: list[str]) -> Iterator[str]:
     yield "module forwarding"
     yield f"  node : [0..{mdp.states - 1}] init {actions.source};"
     yield f"  slot : [0..{deadline + 1}] init 0;"
-    for pair, name in enumerate(names):
-        stay, move = float(moves.stay[pair]), float(moves.move[pair])
-        outcomes = [(move, f"(node'={moves.target[pair]}) & {tick}"), (stay, tick)]
+    turns, born = [""], ""
+    if hopping := problem.network.hopping:
+        # The last value stands for a phase that is yet to be drawn.
+        count, born = len(hopping.sequence), f" & phase<{len(hopping.sequence)}"
+        yield f"  phase : [0..{count}] init {count};"
+        draws = " + ".join(f"1/{mdp.phases} : (phase'={phase})" for phase in actions.phases)
+        yield f"  [born] phase={count} -> {draws};"
+        places = (np.flatnonzero(hopping.rows == row) for row in range(len(hopping.channels)))
+        turns = [f" & ({' | '.join(f'mod(phase+slot, {count})={at}' for at in one)})" for one in places]
+    for row, (turn, (pair, name)) in enumerate(product(turns, enumerate(names))):
+        stay, move = float(moves.stay[row]), float(moves.move[row])
+        outcomes = [(move, f"(node'={moves.target[row]}) & {tick}"), (stay, tick)]
         update = " + ".join(f"{chance!r} : {effect}" for chance, effect in outcomes if chance)
-        yield f"  [{name}] node={moves.state[pair]} & slot<{deadline}{_cells(mdp, pair)} -> {update};"
+        guard = f"node={moves.state[pair]} & slot<{deadline}{born}{turn}{_cells(mdp, pair)}"
+        yield f"  [{name}] {guard} -> {update};"
     # A step of its own after the last slot, on which the costs of the final node are collected.
     yield f"  [finish] slot={deadline} -> {tick};"
     yield f"  [done] slot>{deadline} -> true;"
@@ -103,15 +116,16 @@ def _cells(mdp: MDP, pair: int) -> str:
     return f" & ({' | '.join(cells) or 'false'})"
 
 
-def _reward(cost: Cost, mdp: MDP, names: list[str]) -> _Reward:
+def _reward(cost: Cost, actions: Actions, names: list[str]) -> _Reward:
+    mdp = actions.mdp
     sign = -1.0 if (cost.weights < 0).any() and not (cost.weights > 0).any() else 1.0
     weights, timed = sign * cost.weights, cost.keys >= mdp.timed_keys
     untimed = np.bincount(cost.keys[~timed], weights[~timed], mdp.timed_keys).astype(float)
     step, final, constant = untimed[: mdp.pairs], untimed[mdp.pairs : -1], untimed[-1]
     by_slot: dict[int, Floats] = {}
     for key, weight in zip(cost.keys[timed].tolist(), weights[timed].tolist(), strict=True):
-        slot, pair = divmod(key - mdp.timed_keys, mdp.pairs)
-        by_slot.setdefault(pair, np.full(mdp.horizon, step[pair]))[slot] += weight
+        moment, pair = divmod(key - mdp.timed_keys, mdp.pairs)
+        by_slot.setdefault(pair, np.full(mdp.steps, step[pair]))[moment] += weight
 
     # Model checkers refuse negative rewards. Every path has the same number of steps, so adding the
     # same amount to each of them moves the total by a known amount.
@@ -122,8 +136,10 @@ def _reward(cost: Cost, mdp: MDP, names: list[str]) -> _Reward:
         for pair in np.flatnonzero(step + lift).tolist()
         if pair not in by_slot
     ]
+    whens = map(actions.moment, range(mdp.steps))
+    guards = [f"slot={slot}" + ("" if phase is None else f" & phase={phase}") for phase, slot in whens]
     for pair, row in sorted(by_slot.items()):
-        items += [(names[pair], f"slot={slot}", amount) for slot, amount in enumerate(row + lift)]
+        items += [(names[pair], guard, amount) for guard, amount in zip(guards, row + lift, strict=True)]
     items += [("finish", f"node={n}", final[n] + last_lift) for n in np.flatnonzero(final + last_lift)]
     lines = [f"  [{action}] {guard} : {float(amount)!r};" for action, guard, amount in items if amount]
     return _Reward(lines, sign, float(lift * mdp.horizon + last_lift - constant))

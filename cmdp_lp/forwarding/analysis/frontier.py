@@ -58,9 +58,10 @@ class Optima:
 
     @staticmethod
     def can_serve(problem: ForwardingProblem) -> bool:
-        """Whether nothing but a budget limits the problem, and nothing in it varies by slot."""
-        allowed = formulation_of(problem).cmdp.mdp.allowed
-        return _budget_only(problem) and (allowed is None or len(allowed) == 1)
+        """Whether nothing but a budget limits the problem, and its last slots are like its first."""
+        mdp, hopping = formulation_of(problem).cmdp.mdp, problem.network.hopping
+        every_phase = hopping is None or mdp.phases == len(hopping.sequence)
+        return _budget_only(problem) and every_phase and (mdp.allowed is None or len(mdp.allowed) == 1)
 
     def at(self, deadline: int, budget: float | None) -> Optimum:
         """Return the optimum for this deadline and budget."""

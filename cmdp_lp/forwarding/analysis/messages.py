@@ -7,9 +7,12 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from cmdp_lp.forwarding.base.network import Link, Node, power_level
-from cmdp_lp.forwarding.base.policy import Policy, Rule
+from cmdp_lp.forwarding.base.policy import Policy, Rule, in_phase
 from cmdp_lp.forwarding.base.validation import check_number
+from cmdp_lp.forwarding.formulation.form import Formulation
 from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
 from cmdp_lp.mdp.finite.kernels import TIE
 
@@ -76,13 +79,20 @@ def exchange_offers(problem: ForwardingProblem, *, price: float = 0.0) -> Exchan
 
     A node sends one message to each neighbour that can reach it, whenever its offer has changed. Of
     the problem's constraints, only forbidden links and slotframes apply: `price` stands for the budget.
+    With hopping, each phase has an exchange of its own.
     """
     check_number(price, "price")
-    network, actions, allowed = (
-        problem.network,
-        formulation_of(problem).actions,
-        formulation_of(problem).cmdp.allowed_by_slot,
-    )
+    form, hopping = formulation_of(problem), problem.network.hopping
+    runs = [_exchange(form, run, price) for run in range(len(form.actions.phases))]
+    rules = [rule for run in runs for rule in run.policy.rules]
+    offer = Offer(*(sum(part) / len(runs) for part in zip(*(run.offer for run in runs), strict=True)))
+    policy = Policy(rules, problem.deadline, hopping=hopping.sequence if hopping else None)
+    return Exchange(policy, offer, sum(run.messages for run in runs))
+
+
+def _exchange(form: Formulation, run: int, price: float) -> Exchange:
+    """Work out the tables for one phase."""
+    packet, actions, mdp, network = form.packet, form.actions, form.cmdp.mdp, form.actions.network
     outgoing: dict[Node, list[tuple[Link, int]]] = defaultdict(list)
     listeners: dict[Node, set[Node]] = defaultdict(set)
     for link, pair in zip(network.links, actions.pair.tolist(), strict=True):
@@ -92,18 +102,21 @@ def exchange_offers(problem: ForwardingProblem, *, price: float = 0.0) -> Exchan
 
     own: dict[Node, Offer] = defaultdict(Offer)
     heard: dict[Node, dict[Node, Offer]] = defaultdict(dict)
-    news, rules, messages = {problem.sink: Offer(0.0, 0.0)}, [], 0
-    for slot in reversed(range(problem.deadline)):
+    news, rules, messages = {packet.sink: Offer(0.0, 0.0)}, [], 0
+    for slot in reversed(range(mdp.horizon)):
+        step = run * mdp.horizon + slot
+        pdr = mdp.moves.move[mdp.rows(step * mdp.pairs + np.arange(mdp.pairs))].tolist()
         for speaker, offer in news.items():
             for listener in listeners[speaker]:
                 heard[listener][speaker] = offer
                 messages += 1
         news = {}
         for node, links in outgoing.items():
-            usable = [link for link, pair in links if allowed[slot, pair]]
+            usable = [link._replace(pdr=pdr[pair]) for link, pair in links if mdp.allowed_by_step[step, pair]]
             offer, chosen = node_update(own[node], usable, heard[node], price=price)
             if offer != own[node]:
                 own[node] = news[node] = offer
             if chosen is not None:
-                rules.append(Rule(node, slot, chosen.dst, 1.0, power_level(network, chosen)))
-    return Exchange(Policy(rules[::-1], problem.deadline), own[problem.source], messages)
+                rule = Rule(node, slot, chosen.dst, 1.0, power_level(network, chosen))
+                rules.append(in_phase(rule, actions.moment(step)[0]))
+    return Exchange(Policy(rules[::-1]), own[packet.source], messages)

@@ -38,14 +38,16 @@ class Deployed:
     def _slopes(self) -> Floats:
         """Sum, over a link's attempts, how much less likely a miss is from its far end."""
         mdp, moves = self._actions.mdp, self._actions.mdp.moves
-        slots, pairs = np.divmod(self._rules.index, mdp.pairs)
-        miss = np.ones((mdp.horizon + 1, mdp.states))
+        (steps, pairs), rows = np.divmod(self._rules.index, mdp.pairs), mdp.rows(self._rules.index)
+        miss, after = np.ones((mdp.steps + 1, mdp.states)), mdp.after(np.arange(mdp.steps))
         miss[:, self._actions.sink] = 0
-        for slot in reversed(range(mdp.horizon)):
-            entries = slice(*slots.searchsorted((slot, slot + 1)))
-            pair, later = pairs[entries], miss[slot + 1]
-            ahead = moves.stay[pair] * later[moves.state[pair]] + moves.move[pair] * later[moves.target[pair]]
-            miss[slot] = np.bincount(moves.state[pair], self._odds[entries] * ahead, mdp.states)
-        slots, pairs = np.divmod(self._flow.index, mdp.pairs)
-        gain = miss[slots + 1, moves.state[pairs]] - miss[slots + 1, moves.target[pairs]]
-        return np.bincount(pairs, self._flow.mass * gain, mdp.pairs).astype(float)
+        for step in reversed(range(mdp.steps)):
+            entries = slice(*steps.searchsorted((step, step + 1)))
+            node, row, later = moves.state[pairs[entries]], rows[entries], miss[after[step]]
+            ahead = moves.stay[row] * later[node] + moves.move[row] * later[moves.target[row]]
+            miss[step] = np.bincount(node, self._odds[entries] * ahead, mdp.states)
+        (steps, pairs), rows = np.divmod(self._flow.index, mdp.pairs), mdp.rows(self._flow.index)
+        gain = miss[after[steps], moves.state[pairs]] - miss[after[steps], moves.target[pairs]]
+        # With hopping, every channel's ratio moves in proportion to the link's mean.
+        share = moves.move[rows] / self._actions.network.pdr[self._actions.link[pairs]]
+        return np.bincount(pairs, self._flow.mass * gain * share, mdp.pairs).astype(float)

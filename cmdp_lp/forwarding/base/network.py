@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
 from numbers import Real
@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
+from cmdp_lp.forwarding.base.hopping import Hopping, hopping_sequence
 
 Node = Hashable
 Value = TypeVar("Value")
@@ -73,6 +74,9 @@ class Network:
         How many links or rows were left out, by reason.
     reading
         How its file was read: the format, what each column was taken for, and what was assumed.
+    hopping
+        The hopping sequence and each channel's probabilities, of which `pdr` and `loss` are then the
+        means over the sequence. None if every attempt on a link has the same chance.
     """
 
     nodes: tuple[Node, ...]
@@ -83,18 +87,27 @@ class Network:
     energy: NDArray[np.float64]
     skipped: Mapping[str, int] = field(default_factory=dict)
     reading: tuple[str, ...] = ()
+    hopping: Hopping | None = None
 
     @classmethod
     def from_links(
-        cls, links: Iterable[Sequence[Any] | Mapping[str, Any]], *, two_way: bool = False
+        cls,
+        links: Iterable[Sequence[Any] | Mapping[str, Any]],
+        *,
+        two_way: bool = False,
+        hopping: str | Sequence[int] | None = None,
     ) -> Network:
         """Build a network from ``(src, dst, pdr)`` or ``(src, dst, pdr, energy)`` tuples.
 
         A link may also be a mapping with the keys `src`, `dst`, one of `pdr` and `loss`, and
         optionally `energy`. With `two_way`, a link given in one direction only works in both.
+
+        With `hopping`, which is "default" or the channels in order, each mapping also has a `channel`.
+        A link delivers nothing on a channel for which it has no entry.
         """
-        rows = [_link_row(link, f"links[{number}]") for number, link in enumerate(links)]
-        return _from_rows(rows, (), two_way, lambda number: f"links[{number}]")
+        sequence = None if hopping is None else hopping_sequence(hopping)
+        rows = [_link_row(link, f"links[{number}]", bool(sequence)) for number, link in enumerate(links)]
+        return _from_rows(rows, (), two_way, lambda number: f"links[{number}]", sequence)
 
     @classmethod
     def from_networkx(
@@ -160,7 +173,16 @@ class Network:
         return range(first, last)
 
     def __repr__(self) -> str:
-        return f"Network({len(self.nodes):,} nodes, {len(self.src):,} links)"
+        hopping = f", {self.hopping!r}" if self.hopping else ""
+        return f"Network({len(self.nodes):,} nodes, {len(self.src):,} links{hopping})"
+
+
+def weakened(network: Network, factor: float) -> Network:
+    """Return the network with every delivery probability multiplied by `factor`, which is above 0."""
+    hopping = network.hopping
+    if hopping is not None:
+        hopping = Hopping(hopping.sequence, hopping.pdr * factor, 1 - hopping.pdr * factor)
+    return replace(network, pdr=network.pdr * factor, loss=1 - network.pdr * factor, hopping=hopping)
 
 
 def power_level(network: Network, link: Link) -> float | None:
@@ -183,36 +205,44 @@ def build_network(
     two_way: ArrayLike = False,
     skipped: Mapping[str, int] | None = None,
     place: Callable[[int], str] = "link {}".format,
+    hopping: tuple[int, ...] | None = None,
+    channel: ArrayLike = 0,
 ) -> Network:
     """Check, clean and sort links given as arrays. Every network is made here.
 
     `src` and `dst` are positions in `nodes`, and `place(i)` says where the i-th link came from.
-    `two_way` holds for all links, or for each.
+    `two_way` holds for all links, or for each. With `hopping`, each entry is one link on one `channel`.
     """
     ends = np.array([src, dst], dtype=np.intp).reshape(2, -1)
     limits.NODES.check(len(nodes), "network")
     both = np.broadcast_to(np.asarray(two_way, dtype=bool), ends.shape[1])
-    limits.LINKS.check(ends.shape[1] + np.count_nonzero(both), "network")
-    values = np.empty((3, ends.shape[1]))
-    values[0], values[2] = pdr, energy
+    limits.LINKS.check(ends.shape[1] + int(both.sum()), "network")
+    values = np.empty((4, ends.shape[1]))
+    values[0], values[2], values[3] = pdr, energy, channel
     values[1] = 1.0 - values[0] if loss is None else loss
     _check_values(values, place)
 
-    looped = ends[0] == ends[1]
-    dead = (values[0] == 0) & ~looped
-    counts = dict(skipped or {})
-    for reason, rows in (("self links", looped), ("links that never deliver", dead)):
+    looped, counts = ends[0] == ends[1], dict(skipped or {})
+    unused = np.zeros_like(looped) if hopping is None else ~np.isin(values[3], hopping) & ~looped
+    for lacking in sorted(set(hopping) - set(values[3].tolist()))[:1] if hopping else ():
+        known = ", ".join(f"{one:g}" for one in np.unique(values[3])[:40])
+        raise InputError(f"hopping: no link was measured on channel {lacking}, only on {known}")
+
+    def count(reason: str, rows: NDArray[np.bool_]) -> None:
         if rows.any():
             counts[reason] = counts.get(reason, 0) + int(rows.sum())
 
-    origin = np.flatnonzero(~looped)
+    count("self links", looped)
+    count("entries for channels outside the hopping sequence", unused)
+    origin = np.flatnonzero(~looped & ~unused)
     ends, values = ends[:, origin], values[:, origin]
     if both.any():
         alone = both[origin] & ~np.isin(ends[1] * len(nodes) + ends[0], ends[0] * len(nodes) + ends[1])
         ends, values = np.hstack([ends, ends[::-1, alone]]), np.hstack([values, values[:, alone]])
         origin = np.concatenate([origin, origin[alone]])
-    order = np.lexsort((values[2], ends[1], ends[0]))
-    repeats = np.flatnonzero(np.all([np.diff(row[order]) == 0 for row in (*ends, values[2])], axis=0))
+    order = np.lexsort((values[3], values[2], ends[1], ends[0]))
+    same_link = np.all([np.diff(row[order]) == 0 for row in (*ends, values[2])], axis=0)
+    repeats = np.flatnonzero(same_link & (np.diff(values[3, order]) == 0))
     if repeats.size:
         first, again = origin[order[repeats[0]]], origin[order[repeats[0] + 1]]
         sender, receiver = (nodes[end] for end in ends[:, order[repeats[0]]])
@@ -220,29 +250,39 @@ def build_network(
             f"{place(again)}: the link between {sender!r} and {receiver!r} repeats {place(first)}; "
             "keep one, or give them different energies if they are power levels"
         )
-    order = order[values[0, order] > 0]
-    if not order.size:
+
+    # From here on there is one column for each link, and one row for each channel.
+    starts, channels = np.append(True, ~same_link)[: len(order)], sorted(set(hopping or (0,)))
+    chances = np.zeros((2, len(channels), np.count_nonzero(starts)))
+    chances[1] = 1
+    chances[:, np.searchsorted(channels, values[3, order]), starts.cumsum() - 1] = values[:2, order]
+    order, alive = order[starts], chances[0].any(axis=0)
+    count("links that never deliver", ~alive[np.unique(origin[order], return_index=True)[1]])
+    if not alive.any():
         raise InputError("the network has no link that delivers")
-    arrays = [row[order] for row in (*ends, *values)]
+    order, chances = order[alive], np.ascontiguousarray(chances[:, :, alive])
+    means = chances[:, np.searchsorted(channels, hopping or [0])].mean(axis=1)
+    arrays = [ends[0, order], ends[1, order], *np.ascontiguousarray(means), values[2, order], *chances]
     for array in arrays:
         array.flags.writeable = False
-    return Network(tuple(nodes), arrays[0], arrays[1], arrays[2], arrays[3], arrays[4], counts)
+    hops = None if hopping is None else Hopping(hopping, arrays[5], arrays[6])
+    return Network(tuple(nodes), arrays[0], arrays[1], arrays[2], arrays[3], arrays[4], counts, hopping=hops)
 
 
 def _check_values(values: NDArray[np.float64], place: Callable[[int], str]) -> None:
-    pdr, _, energy = values
+    pdr, _, energy, _ = values
     for wrong in np.flatnonzero(~((pdr >= 0) & (pdr <= 1)))[:1]:
         raise InputError(f"{place(wrong)}: the delivery probability {pdr[wrong]:g} is not between 0 and 1")
     for wrong in np.flatnonzero(~(np.isfinite(energy) & (energy >= 0)))[:1]:
         raise InputError(f"{place(wrong)}: the energy {energy[wrong]:g} must be finite and not negative")
 
 
-_Row = tuple[Node, Node, float, float, float]
-_LINK_KEYS = ("src", "dst", "pdr", "energy", "loss")
+_Row = tuple[Node, Node, float, float, float, float]
+_LINK_KEYS = ("src", "dst", "pdr", "energy", "loss", "channel")
 
 
-def _link_row(link: Sequence[Any] | Mapping[str, Any], place: str) -> _Row:
-    """Return one link as (src, dst, pdr, loss, energy)."""
+def _link_row(link: Sequence[Any] | Mapping[str, Any], place: str, hops: bool = False) -> _Row:
+    """Return one link as (src, dst, pdr, loss, energy, channel)."""
     if not isinstance(link, Mapping):
         if isinstance(link, str) or not hasattr(link, "__len__") or len(link) not in (3, 4):
             raise InputError(f"{place}: expected (src, dst, pdr) or (src, dst, pdr, energy), not {link!r}")
@@ -255,16 +295,23 @@ def _link_row(link: Sequence[Any] | Mapping[str, Any], place: str) -> _Row:
                 raise InputError(f"{place}: {value!r} cannot name a node")
         elif isinstance(value, bool) or not isinstance(value, Real):
             raise InputError(f"{place}: {key} must be a number, not {value!r}")
-        elif key != "energy" and not 0 <= float(value) <= 1:
+        elif key in ("pdr", "loss") and not 0 <= float(value) <= 1:
             raise InputError(f"{place}: {key} is {value}, which is not between 0 and 1")
     if "src" not in link or "dst" not in link or ("pdr" in link) == ("loss" in link):
         raise InputError(f"{place}: a link needs src, dst and exactly one of pdr and loss")
+    if ("channel" in link) != hops:
+        raise InputError(f"{place}: a link has a channel if, and only if, hopping= is given")
     pdr = float(link["pdr"]) if "pdr" in link else 1.0 - float(link["loss"])
-    return link["src"], link["dst"], pdr, float(link.get("loss", 1.0 - pdr)), float(link.get("energy", 1.0))
+    loss, energy = float(link.get("loss", 1.0 - pdr)), float(link.get("energy", 1.0))
+    return link["src"], link["dst"], pdr, loss, energy, float(link.get("channel", 0))
 
 
 def _from_rows(
-    rows: Sequence[_Row], known: Iterable[Node], two_way: bool, place: Callable[[int], str]
+    rows: Sequence[_Row],
+    known: Iterable[Node],
+    two_way: bool,
+    place: Callable[[int], str],
+    hopping: tuple[int, ...] | None = None,
 ) -> Network:
     named: dict[str, Node] = {}
     for node in known:
@@ -275,7 +322,16 @@ def _from_rows(
             named.setdefault(node_key(node), node)
     positions = {key: position for position, key in enumerate(named)}
     src, dst = ([positions[node_key(row[end])] for row in rows] for end in (0, 1))
-    pdr, loss, energy = np.array([row[2:] for row in rows], dtype=float).reshape(-1, 3).T
+    pdr, loss, energy, channel = np.array([row[2:] for row in rows], dtype=float).reshape(-1, 4).T
     return build_network(
-        list(named.values()), src, dst, pdr=pdr, loss=loss, energy=energy, two_way=two_way, place=place
+        list(named.values()),
+        src,
+        dst,
+        pdr=pdr,
+        loss=loss,
+        energy=energy,
+        two_way=two_way,
+        place=place,
+        hopping=hopping,
+        channel=channel,
     )

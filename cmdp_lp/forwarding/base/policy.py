@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from numbers import Integral, Real
 from typing import Any, NamedTuple
 
 from cmdp_lp.errors import InputError
+from cmdp_lp.forwarding.base.hopping import hopping_sequence
 from cmdp_lp.forwarding.base.network import Link, Node, node_key
 
 # Probabilities written with ten digits or more add up to 1 within this.
@@ -28,6 +30,29 @@ class Rule(NamedTuple):
     probability: float = 1.0
     energy: float | None = None
 
+    @property
+    def phase(self) -> None:
+        """None, as the rule holds in every phase."""
+
+
+class PhaseRule(NamedTuple):
+    """A `Rule` only for packets born at `phase` of the hopping sequence. It goes before rules for all."""
+
+    node: Node
+    slot: int | None
+    next_hop: Node | None
+    probability: float
+    energy: float | None
+    phase: int
+
+
+AnyRule = Rule | PhaseRule
+
+
+def in_phase(rule: AnyRule, phase: int | None) -> AnyRule:
+    """Return the same rule for one phase, or for all if that is None."""
+    return Rule(*rule[:5]) if phase is None else PhaseRule(*rule[:5], phase)
+
 
 @dataclass(frozen=True, repr=False)
 class Policy:
@@ -36,33 +61,40 @@ class Policy:
     Parameters
     ----------
     rules
-        `Rule` objects, or tuples in the same order. Slots count from 0.
+        `Rule` objects, or tuples in the same order. Slots count from 0. With hopping, a sixth entry
+        is the `phase` at which the packet was born.
     deadline
         The number of slots that the policy was made for, if known.
     places
         Where each rule came from, for messages.
+    hopping
+        The hopping sequence that the phases count in, if known.
     """
 
-    rules: Sequence[Rule]
+    rules: Sequence[AnyRule]
     deadline: int | None = None
     places: Sequence[str] = field(default=(), compare=False, kw_only=True)
-    _table: dict[tuple[str, int | None], list[Rule]] = field(init=False, compare=False)
+    hopping: Sequence[int] | None = field(default=None, kw_only=True)
+    _table: dict[tuple[str, int | None, int | None], list[AnyRule]] = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
         rules = tuple(_checked(rule, self.place(number)) for number, rule in enumerate(self.rules))
-        table: dict[tuple[str, int | None], list[Rule]] = {}
+        table: dict[tuple[str, int | None, int | None], list[AnyRule]] = {}
         for number, rule in enumerate(rules):
-            choices = table.setdefault((node_key(rule.node), rule.slot), [])
+            choices = table.setdefault((node_key(rule.node), rule.slot, rule.phase), [])
             choices.append(rule)
             total = math.fsum(choice.probability for choice in choices)
             if total > 1 + ROUNDING:
                 when = "every slot" if rule.slot is None else f"slot {rule.slot}"
+                when += "" if rule.phase is None else f" of phase {rule.phase}"
                 raise InputError(
                     f"{self.place(number)}: the probabilities of node {rule.node!r} in {when} "
                     f"add up to {total:.10g}, which is more than 1"
                 )
         object.__setattr__(self, "rules", rules)
         object.__setattr__(self, "_table", table)
+        if self.hopping is not None:
+            object.__setattr__(self, "hopping", hopping_sequence(self.hopping))
 
     def place(self, number: int) -> str:
         """Say where the rule at this position came from."""
@@ -70,10 +102,18 @@ class Policy:
             return self.places[number]
         return f"policy, rule {number}"
 
-    def choices(self, node: Node, slot: int) -> tuple[Rule, ...]:
+    def choices(self, node: Node, slot: int, phase: int | None = None) -> tuple[AnyRule, ...]:
         """Return the rules that apply at `node` in `slot`. With none, the node holds the packet."""
-        key = node_key(node)
-        return tuple(self._table.get((key, slot)) or self._table.get((key, None), ()))
+        if phase is None and len(self.phases) > 1:
+            raise InputError("phase: this policy differs by phase, so say at which the packet was born")
+        key, phases = node_key(node), [*self.phases, None] if phase is None else [phase, None]
+        found = (self._table.get((key, when, born)) for born in phases for when in (slot, None))
+        return tuple(next(filter(None, found), ()))
+
+    @cached_property
+    def phases(self) -> tuple[int, ...]:
+        """The phases that have rules of their own, in rising order."""
+        return tuple(sorted({phase for _, _, phase in self._table if phase is not None}))
 
     @property
     def deterministic(self) -> bool:
@@ -82,8 +122,9 @@ class Policy:
 
     def __repr__(self) -> str:
         kind = "deterministic" if self.deterministic else "randomised"
-        nodes = len({node for node, _ in self._table})
-        return f"Policy({kind}, {len(self.rules):,} rules at {nodes:,} nodes)"
+        nodes = len({node for node, _, _ in self._table})
+        phases = f" in {len(self.phases):,} phases" if self.phases else ""
+        return f"Policy({kind}, {len(self.rules):,} rules at {nodes:,} nodes{phases})"
 
 
 @dataclass(frozen=True)
@@ -108,13 +149,11 @@ class Mixture:
             raise InputError(f"mixture: the probabilities add up to {total:.10g}, not 1")
 
 
-def rules_for(node: Node, slot: int | None, choice: Any) -> Iterable[Rule]:
+def rules_for(node: Node, slot: int | None, choice: Any, phase: int | None = None) -> Iterable[AnyRule]:
     """Spell out a next hop, a `Link`, None, or a mapping from those to probabilities, as rules."""
     for hop, probability in choice.items() if isinstance(choice, Mapping) else [(choice, 1.0)]:
-        if isinstance(hop, Link):
-            yield Rule(node, slot, hop.dst, probability, hop.energy)
-        else:
-            yield Rule(node, slot, hop, probability)
+        hop, energy = (hop.dst, hop.energy) if isinstance(hop, Link) else (hop, None)
+        yield in_phase(Rule(node, slot, hop, probability, energy), phase)
 
 
 def _probability(value: Any, place: str) -> float:
@@ -123,14 +162,21 @@ def _probability(value: Any, place: str) -> float:
     return float(value)
 
 
-def _checked(given: Sequence[Any], place: str) -> Rule:
-    if not isinstance(given, tuple | list) or not 3 <= len(given) <= 5:
-        raise InputError(f"{place}: expected (node, slot, next_hop[, probability[, energy]]), not {given!r}")
-    node, slot, next_hop, probability, energy = Rule(*given)
-    if slot is not None and (not isinstance(slot, Integral) or isinstance(slot, bool) or slot < 0):
-        raise InputError(f"{place}: the slot {slot!r} is not a whole number from 0 up")
+def _checked(given: Sequence[Any], place: str) -> AnyRule:
+    if not isinstance(given, tuple | list) or not 3 <= len(given) <= 6:
+        raise InputError(
+            f"{place}: expected (node, slot, next_hop[, probability[, energy[, phase]]]), not {given!r}"
+        )
+    node, slot, next_hop, probability, energy = Rule(*given[:5])
+    slot, phase = _whole(slot, "slot", place), _whole(given[5] if len(given) > 5 else None, "phase", place)
     if energy is not None and not (isinstance(energy, Real) and math.isfinite(energy)):
         raise InputError(f"{place}: the energy {energy!r} is not a number")
     if next_hop is not None and node_key(next_hop) == node_key(node):
         next_hop = None
-    return Rule(node, None if slot is None else int(slot), next_hop, _probability(probability, place), energy)
+    return in_phase(Rule(node, slot, next_hop, _probability(probability, place), energy), phase)
+
+
+def _whole(value: Any, name: str, place: str) -> int | None:
+    if value is not None and (not isinstance(value, int | Integral) or isinstance(value, bool) or value < 0):
+        raise InputError(f"{place}: the {name} {value!r} is not a whole number from 0 up")
+    return None if value is None else int(value)

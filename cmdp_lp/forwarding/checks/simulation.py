@@ -53,12 +53,15 @@ def simulate(
     rng: np.random.Generator,
     confidence: float,
 ) -> Simulation:
-    """Send `packets` independent packets."""
+    """Send `packets` independent packets, which are born at the phases in turn."""
     from scipy.special import betaincinv, stdtrit
 
     check_whole(packets, "packets", 2, _MOST_PACKETS)
     check_number(confidence, "confidence", 0.5, 1 - 1e-12)
-    arrived, spent = _send(actions, policy, packets, rng)
+    arrived, spent, turns = np.zeros(packets, dtype=bool), np.zeros(packets), len(actions.phases)
+    for turn, phase in enumerate(actions.phases):
+        born = slice(turn, None, turns)
+        arrived[born], spent[born] = _send(actions, policy, len(spent[born]), phase, rng)
     tail, hits = (1 - confidence) / 2, int(arrived.sum())
     lower = betaincinv(hits, packets - hits + 1, tail) if hits else 0.0
     upper = betaincinv(hits + 1, packets - hits, 1 - tail) if hits < packets else 1.0
@@ -71,29 +74,32 @@ def simulate(
 
 
 def _send(
-    actions: Actions, policy: Policy | Mixture, packets: int, rng: np.random.Generator
+    actions: Actions, policy: Policy | Mixture, packets: int, phase: int, rng: np.random.Generator
 ) -> tuple[NDArray[np.bool_], Floats]:
-    network, spent = actions.network, np.zeros(packets)
+    network, hopping, spent = actions.network, actions.network.hopping, np.zeros(packets)
     if isinstance(policy, Mixture):
         arrived = np.zeros(packets, dtype=bool)
         marks = np.cumsum(policy.probabilities)[:-1].searchsorted(rng.random(packets), side="right")
         for mark, part in enumerate(policy.policies):
             marked = np.flatnonzero(marks == mark)
-            arrived[marked], spent[marked] = _send(actions, part, len(marked), rng)
+            arrived[marked], spent[marked] = _send(actions, part, len(marked), phase, rng)
         return arrived, spent
 
     sink, at = actions.sink, np.full(packets, actions.source)
     for slot in range(actions.mdp.horizon):
+        pdr = hopping.pdr[hopping.rows[(phase + slot) % len(hopping.sequence)]] if hopping else network.pdr
         moving = np.flatnonzero(at != sink)
         moving = moving[at[moving].argsort(kind="stable")]
         nodes, starts = np.unique(at[moving], return_index=True)
         for node, here in zip(nodes, np.split(moving, starts[1:]), strict=False):
-            rules = [rule for rule in policy.choices(network.nodes[node], slot) if rule.next_hop is not None]
+            rules = [
+                one for one in policy.choices(network.nodes[node], slot, phase) if one.next_hop is not None
+            ]
             picks = np.cumsum([rule.probability for rule in rules]).searchsorted(
                 rng.random(len(here)), "right"
             )
             for pick, rule in enumerate(rules):
                 link, sent = link_of(rule, network, "policy"), here[picks == pick]
                 spent[sent] += network.energy[link]
-                at[sent[rng.random(len(sent)) < network.pdr[link]]] = network.dst[link]
+                at[sent[rng.random(len(sent)) < pdr[link]]] = network.dst[link]
     return at == sink, spent

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
 from typing import NamedTuple
@@ -37,6 +38,22 @@ class Mistake(NamedTuple):
     better: Link | None
     probability: float
     loss: float
+
+    @property
+    def phase(self) -> None:
+        """None, as the network does not hop."""
+
+
+class PhaseMistake(NamedTuple):
+    """A `Mistake` with packets born at `phase` of the hopping sequence."""
+
+    node: Node
+    slot: int
+    does: Link | None
+    better: Link | None
+    probability: float
+    loss: float
+    phase: int
 
 
 @dataclass(frozen=True, repr=False)
@@ -83,6 +100,8 @@ class Verification:
         By constraint, how far it is exceeded; for barred links, the expected attempts on them.
     proof
         With ``exact=True``.
+    by_phase
+        With hopping, the policy's miss probability from each of the problem's phases.
     """
 
     optimal: bool
@@ -94,16 +113,22 @@ class Verification:
     optimum: float
     gap: float
     tolerance: float
-    mistakes: tuple[Mistake, ...] = field(repr=False)
+    mistakes: tuple[Mistake | PhaseMistake, ...] = field(repr=False)
     unspent: dict[str, float] = field(repr=False)
     violations: dict[str, float] = field(repr=False)
     proof: Proof | None = field(repr=False)
+    by_phase: tuple[float, ...] | None = field(default=None, repr=False)
 
     def _repr_html_(self) -> str:
         verdict = "optimal" if self.optimal else "not optimal" if self.feasible else "not feasible"
         rows: dict[str, object] = {"reliability": self.reliability, "energy": self.energy}
         rows |= {"optimum": self.optimum, "gap": self.gap}
         rows |= {f"{name} is exceeded by": amount for name, amount in self.violations.items()}
+        rows |= {
+            f"lost by leaving {name} slack": loss
+            for name, loss in self.unspent.items()
+            if loss > self.tolerance
+        }
         for rank, one in enumerate(self.mistakes[:3], 1):
             does, better = (f"sends to {link.dst}" if link else "holds" for link in (one.does, one.better))
             rows[f"mistake {rank}"] = (
@@ -140,10 +165,11 @@ def verify(form: Formulation, flow: Flow, tolerance: float, exact: bool) -> Veri
         optimum=form.figures(solved.flow).reliability if form.goal is None else solved.value,
         gap=gap if violations else max(gap, 0.0),
         tolerance=allowed,
-        mistakes=() if optimal else _mistakes(form, solved, flow),
+        mistakes=() if optimal else tuple(_mistakes(form, solved, flow)),
         unspent=unspent,
         violations=violations,
         proof=_prove(form, solved, flow, gap, allowed) if exact else None,
+        by_phase=form.by_phase(flow),
     )
 
 
@@ -164,36 +190,28 @@ def _nonzero(amounts: dict[str, float]) -> dict[str, float]:
 
 
 def _barred(form: Formulation, flow: Flow) -> dict[str, float]:
-    slots, pairs = np.divmod(flow.index, form.actions.mdp.pairs)
+    mdp = form.actions.mdp
     masks = {stated.label: stated.allowed for stated in form.stated if stated.allowed is not None}
     return _nonzero(
-        {label: float(flow.mass[~mask[slots % len(mask), pairs]].sum()) for label, mask in masks.items()}
+        {label: float(flow.mass[~mdp.pick(mask, flow.index)].sum()) for label, mask in masks.items()}
     )
 
 
-def _mistakes(form: Formulation, solved: Certified, flow: Flow) -> tuple[Mistake, ...]:
-    actions, certificate = form.actions, solved.certificate
-    moves, values = actions.mdp.moves, certificate.values
-    slot, pair = np.divmod(flow.index, actions.mdp.pairs)
-    node, weights = moves.state[pair], form.cmdp.priced(certificate.prices)[0]
-    ahead = (
-        moves.stay[pair] * values[slot + 1, node] + moves.move[pair] * values[slot + 1, moves.target[pair]]
-    )
-    regret = weights[slot % len(weights), pair] + ahead - values[slot, node]
-    loss = np.where(abs(regret) > 1e-12 * abs(values[slot, node]), flow.mass * regret, 0.0)
-    better = form.cmdp.table(certificate)[slot, node]
-    return tuple(
-        Mistake(
-            actions.network.nodes[node[entry]],
-            int(slot[entry]),
-            actions.named(pair[entry]),
-            actions.named(better[entry]),
-            float(flow.mass[entry]),
-            float(loss[entry]),
-        )
-        for entry in np.argsort(-loss, kind="stable")
-        if loss[entry] and better[entry] != pair[entry]
-    )
+def _mistakes(form: Formulation, solved: Certified, flow: Flow) -> Iterator[Mistake | PhaseMistake]:
+    actions, mdp, certificate = form.actions, form.actions.mdp, solved.certificate
+    moves, values, row = mdp.moves, certificate.values, mdp.rows(flow.index)
+    step, pair = np.divmod(flow.index, mdp.pairs)
+    node, later = moves.state[pair], mdp.after(step)
+    ahead = moves.stay[row] * values[later, node] + moves.move[row] * values[later, moves.target[row]]
+    regret = mdp.pick(form.cmdp.priced(certificate.prices)[0], flow.index) + ahead - values[step, node]
+    loss = np.where(abs(regret) > 1e-12 * abs(values[step, node]), flow.mass * regret, 0.0)
+    better = form.cmdp.table(certificate)[step, node]
+    for entry in np.argsort(-loss, kind="stable"):
+        if loss[entry] and better[entry] != pair[entry]:
+            (phase, slot), name = actions.moment(int(step[entry])), actions.network.nodes[node[entry]]
+            does, best = actions.named(pair[entry]), actions.named(better[entry])
+            mistake = Mistake(name, slot, does, best, float(flow.mass[entry]), float(loss[entry]))
+            yield mistake if phase is None else PhaseMistake(*mistake, phase)
 
 
 def _prove(form: Formulation, solved: Certified, flow: Flow, gap: float, allowed: float) -> Proof:

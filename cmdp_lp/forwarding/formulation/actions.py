@@ -26,17 +26,29 @@ class Actions:
     ----------
     source, sink
         Positions in the network's nodes.
+    phases
+        The phases at which packets are born, in the order of the MDP's. Without hopping, 0 alone.
     mdp
         With every action allowed.
     link, energy
         By pair: the link's position in the network, or -1 for holding, and the energy spent.
     """
 
-    def __init__(self, network: Network, source: int, sink: int, deadline: int) -> None:
-        self.network, self.source, self.sink = network, source, sink
+    def __init__(
+        self, network: Network, source: int, sink: int, deadline: int, phases: tuple[int, ...] = (0,)
+    ) -> None:
+        self.network, self.source, self.sink, self.phases = network, source, sink, phases
         nodes = len(network.nodes)
         arrays = network.src, network.dst, network.pdr, network.loss, network.energy
         moves, self.link, self.energy = _lay_out(*arrays, nodes, sink)
+        if (hopping := network.hopping) is not None:
+            rows, holds = hopping.rows, self.link < 0
+            moves = moves._replace(
+                stay=np.where(holds, 1.0, hopping.loss[:, self.link]).ravel(),
+                move=np.where(holds, 0.0, hopping.pdr[:, self.link]).ravel(),
+                target=np.tile(moves.target, len(hopping.pdr)),
+                cycle=rows[np.add.outer(phases, range(len(rows))) % len(rows)].astype(np.uint32),
+            )
         initial = np.zeros(nodes)
         initial[source] = 1
         self.mdp = MDP(moves, initial, deadline, moves.pointers[1:].astype(np.int64) - 1)
@@ -64,10 +76,15 @@ class Actions:
         """Return the link on which `pair` transmits, or None if it holds."""
         return self.network.links[self.link[pair]] if self.link[pair] >= 0 else None
 
+    def moment(self, step: int) -> tuple[int | None, int]:
+        """Return the phase, which is None without hopping, and the slot of one of the MDP's steps."""
+        run, slot = divmod(step, self.mdp.horizon)
+        return None if self.network.hopping is None else self.phases[run], slot
+
     def degraded(self, factor: float | Floats) -> MDP:
-        """Return the MDP with its delivery probabilities multiplied by `factor`, one or by pair."""
+        """Return the MDP with its delivery probabilities multiplied by `factor`, one or by pair or row."""
         moves = self.mdp.moves
-        move = moves.move * factor
+        move = moves.move * np.resize(factor, len(moves.move))
         return replace(self.mdp, moves=moves._replace(move=move, stay=moves.stay + (moves.move - move)))
 
     @cached_property

@@ -84,6 +84,18 @@ class Formulation:
             Figures(1 - missed, missed, energy) if missed < 0.5 else Figures(delivered, 1 - delivered, energy)
         )
 
+    def by_phase(self, flow: Flow) -> tuple[float, ...] | None:
+        """Return the miss probability from each phase, or None without hopping."""
+        mdp, sink = self.actions.mdp, self.actions.sink
+        if self.actions.network.hopping is None:
+            return None
+        (steps, pairs), moves, rows = np.divmod(flow.index, mdp.pairs), mdp.moves, mdp.rows(flow.index)
+        late = moves.stay[rows] * (moves.state[pairs] != sink) + moves.move[rows] * (
+            moves.target[rows] != sink
+        )
+        missed = np.bincount(steps // mdp.horizon, flow.mass * late * (mdp.after(steps) == mdp.steps))
+        return tuple(np.minimum(missed * mdp.phases, 1.0).tolist())
+
     def units(self, reliability: float) -> Floats:
         """Return, for each limit, how far its bound moves for one unit of its constraint's number."""
         units = [stated.constraint.unit(reliability) for stated in self.stated]

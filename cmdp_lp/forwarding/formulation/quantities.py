@@ -18,6 +18,8 @@ from cmdp_lp.mdp.core.costs import Cost
 class Quantities:
     """Expected totals for one packet. They add, subtract and scale, and `<=` or `>=` makes a limit.
 
+    With hopping, they are means over the phases.
+
     Attributes
     ----------
     network, source, sink, deadline
@@ -61,17 +63,18 @@ class Quantities:
             if not isinstance(slot, Integral) or slot < 0:
                 raise InputError(f"slots: {slot!r} is not a whole number from 0 up")
             chosen[slot : slot + 1] = 1  # a slice, as a sweep also tries deadlines before this slot
-        return self._by_slot(chosen, pairs, np.ones(len(pairs)))
+        return self._by_slot(chosen, pairs, arriving=False)
 
     def deliveries(self, weights: ArrayLike) -> Cost:
         """The sum over slots of `weights[slot]` times the probability of reaching the sink in that slot."""
         by_slot = np.asarray(weights, dtype=float)
         if by_slot.shape != (self.deadline,) or not np.isfinite(by_slot).all():
             raise InputError(f"deliveries: expected a finite weight for each of the {self.deadline} slots")
-        pairs = self._actions.sending(dst=self.sink)
-        return self._by_slot(by_slot, pairs, self._actions.mdp.moves.move[pairs])
+        return self._by_slot(by_slot, self._actions.sending(dst=self.sink), arriving=True)
 
-    def _by_slot(self, by_slot: Floats, pairs: Ints, by_pair: Floats) -> Cost:
-        mdp, slots = self._actions.mdp, np.flatnonzero(by_slot)
-        keys = mdp.timed_keys + np.add.outer(slots * mdp.pairs, pairs)
-        return Cost(keys.ravel(), np.outer(by_slot[slots], by_pair).ravel(), mdp.space(timed=True))
+    def _by_slot(self, by_slot: Floats, pairs: Ints, *, arriving: bool) -> Cost:
+        mdp = self._actions.mdp
+        by_step = np.tile(by_slot, mdp.phases)
+        index = np.add.outer(np.flatnonzero(by_step) * mdp.pairs, pairs).ravel()
+        weights = by_step[index // mdp.pairs] * (mdp.moves.move[mdp.rows(index)] if arriving else 1.0)
+        return Cost(mdp.timed_keys + index, weights, mdp.space(timed=True))

@@ -38,7 +38,8 @@ class Least(NamedTuple):
 class Frontiers:
     """Least `cost` against `usage`. Neither may vary by slot, and resting must use nothing.
 
-    If the allowed actions vary by slot, only the MDP's own horizon may be asked about.
+    If the allowed actions vary by slot, only the MDP's own horizon may be asked about. So too if the
+    transitions do, unless the phases are all the rotations of one cycle.
     """
 
     def __init__(self, mdp: MDP, cost: Cost, usage: Cost) -> None:
@@ -104,7 +105,7 @@ class Frontiers:
         problem, mdp = self._problem, self._problem.mdp
         _, weights, values, _ = problem.certificate(np.array([1.0, price]))
         _, totals = kernels.tabulate(mdp.moves, problem.window, weights, values, self._tracked, mdp.initial)
-        by_horizon: list[list[float]] = totals[::-1].tolist()
+        by_horizon: list[list[float]] = totals.reshape(mdp.phases, -1, 2).mean(axis=0)[::-1].tolist()
         if keep:
             self._prices.insert(position, price)
             self._passes.insert(position, by_horizon)
