@@ -2,7 +2,10 @@
 
 import functools
 import inspect
-from collections.abc import Callable
+import io
+import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext, redirect_stdout
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +13,9 @@ from typer import Argument, Option
 
 import cmdp_lp
 from cmdp_lp import examples
+from cmdp_lp.cli import terminal
 from cmdp_lp.errors import InputError
+from cmdp_lp.formats.base.text import noting
 
 AsJson = Annotated[bool, Option("--json", help="Print one JSON document.")]
 Method = Annotated[str, Option(help="auto, dp, columns or lp.")]
@@ -37,11 +42,12 @@ def using(**groups: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callab
 
         @functools.wraps(command)
         def run(**arguments: Any) -> Any:
-            made = {
-                name: make(**{key: arguments.pop(key) for key in inspect.signature(make).parameters})
-                for name, make in groups.items()
-            }
-            return command(**arguments, **made)
+            with _saying_how_read() if arguments.get("as_json") else nullcontext():
+                made = {
+                    name: make(**{key: arguments.pop(key) for key in inspect.signature(make).parameters})
+                    for name, make in groups.items()
+                }
+                return command(**arguments, **made)
 
         signature = inspect.Signature(
             [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
@@ -51,6 +57,19 @@ def using(**groups: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callab
         return run
 
     return decorate
+
+
+@contextmanager
+def _saying_how_read() -> Iterator[None]:
+    """Add `reading`, which says how its files were read, to the JSON document that a command prints."""
+    printed = io.StringIO()
+    with noting() as notes:
+        try:
+            with redirect_stdout(printed):
+                yield
+        finally:
+            if text := printed.getvalue():
+                terminal.print_json(json.loads(text) | ({"reading": notes} if notes else {}))
 
 
 def _reading(text: str, *flags: str) -> Any:

@@ -36,6 +36,11 @@ TEXTS = {
     '"links": [{"source": 1, "target": [0, 1], "pdr": 0.5, "type": "undirected"}]}',
     "net.k7": '{"channels": [11]}\ndatetime,src,dst,channel,pdr,tx_count,energy\n'
     "2020-01-01T10:00:00,0,1,11,0.9,100,2\n2020-01-02 10:00,0,2,12,0.5,50,\n2020-01-03,1,0,,1,,1\n",
+    "net.csv": '# survey\n"","node","peer","tx","rx","PDR (%)","type","energy"\n'
+    '"1","a","b",300,200,66.7,undirected,2\n"2","b","c",10,9,90,directed,\n',
+    "pivot.csv": "pdr,a,b,c\na,NaN,0.9,0\nb,0.5,,1\nc,0,0.25,-\n",
+    "counts.txt": "tx rx etx_x128 loss\n2 1 256 0.5\n3 1 128 0\n",
+    "net.edges": "a b {'pdr': np.float64(0.9)}\nb c {'pdr': 1, 'energy': 2}\n",
     "study.toml": STUDY,
     "limits.toml": STUDY[STUDY.index("[[constraints]]") :]
     .replace('"2 y"', '"2 y"\nperiod = "1 s"')
@@ -56,7 +61,8 @@ def typed(path):
 
 
 READERS = {
-    **dict.fromkeys(("net.graphml", "net.gml", "net.json"), network),
+    **dict.fromkeys(("net.graphml", "net.gml", "net.json", "net.csv", "counts.txt", "net.edges"), network),
+    "pivot.csv": lambda path: read_network(path, values="pdr"),
     "net.k7": lambda path: (network(path), read_network(path, since="2020-01-02", channels="11-12")),
     "study.toml": read_study,
     "limits.toml": read_constraints,

@@ -13,9 +13,12 @@ EXACT = Context(prec=60)
 _INVISIBLE = "\u200b\u200e\u200f\u2060\ufeff"
 _PADDING = re.compile(rf"\A[\s{_INVISIBLE}]+|(?<![\s{_INVISIBLE}])[\s{_INVISIBLE}]+\Z")
 _FORMULA_OR_COMMENT = tuple("=+-@#＝＋－＠")
-_BRACKETS = re.compile(r"[(\[][^()\[\]]*[)\]]")
-_PERCENT = re.compile(r"%|(?<![a-z])(?:percent(?:age)?|pct)(?![a-z])")
-_UNIT = re.compile(r"[(\[]([^()\[\]]*)[)\]]")
+_PERCENT = re.compile(r"(?:[ _]in[ _])?(?:%|(?<![a-z])(?:percent(?:age)?|pct)(?![a-z]))")
+# A unit is in brackets, or ends the heading as in `loss_ppm` and `ETX*128`.
+_UNIT = re.compile(
+    r"[(\[]([^()\[\]]*)[)\]]"
+    r"|(?:[ _]in)?[ _](ppm|permille|‰|x[0-9]+|[mμunp]?j|dbm?)$|(?<=[a-z ])([×*/] ?[0-9]+)$"
+)
 _FACTOR = re.compile(
     r"(?:[x×*/]|1/|out of|per|0 ?(?:-|–|\.\.|to))? ?"
     r"(?:([0-9]{1,9}(?:\.[0-9]{1,9})?(?:e-?[0-9]{1,2})?)|10\^(-?[0-9]{1,2}))"
@@ -35,7 +38,7 @@ _TWO_READINGS = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
 def heading(cell: str) -> str:
     """Reduce a column's heading to its letters and digits, without case or unit: `PDR (%)` is `pdr`."""
     text = unicodedata.normalize("NFKC", cell).casefold()
-    bare = _PERCENT.sub("", _BRACKETS.sub("", text))
+    bare = _PERCENT.sub("", _UNIT.sub("", text))
     return "".join(filter(str.isalnum, bare)) or "".join(filter(str.isalnum, text))
 
 
@@ -45,15 +48,15 @@ def says_percent(cell: str) -> bool:
 
 
 def unit(cell: str) -> str:
-    """Return what a heading has in brackets."""
-    return " ".join(_UNIT.findall(unicodedata.normalize("NFKC", cell).casefold())).strip()
+    """Return the unit that a heading gives."""
+    return " ".join(map("".join, _UNIT.findall(unicodedata.normalize("NFKC", cell).casefold()))).strip()
 
 
 def scale(cell: str) -> Decimal | None:
     """Return the number that stands for 1 under this heading, if it says: 128 for `ETX (x128)`."""
     if says_percent(cell):
         return Decimal(100)
-    text = unit(cell) or "".join(re.split(r"[\s_]+", cell.casefold())[1:][-1:])
+    text = unit(cell)
     if text in _SCALES:
         return Decimal(_SCALES[text])
     found = _FACTOR.fullmatch(text.replace("\N{MINUS SIGN}", "-"))

@@ -38,6 +38,11 @@ def option(name: str) -> str:
     return f"the option `{name}` (--{name.replace('_', '-')})"
 
 
+def inapplicable(name: str, place: str, what: str) -> InputError:
+    """Return the error for an option that is set, but means nothing for `what`."""
+    return InputError(f"{place}: {option(name)} does not apply to {what}; leave it out")
+
+
 def shown(value: object) -> str:
     """Quote a user's value for a message, cutting it short if it is long."""
     text = repr(value)

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import lru_cache
 
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base import cells
@@ -28,8 +29,20 @@ def _counts(*words: str) -> list[str]:
     return [form.format(word) for word in words for form in forms if form != "{}" or len(word) > 2]
 
 
-_BOTH_WAYS = ("undirected", "mutual", "both", "bidirectional", "symmetric", "twoway", "<->", "↔")
-_ONE_WAY = ("directed", "unidirectional", "asymmetric", "oneway", "->", "→")
+_BOTH_WAYS = (
+    "undirected",
+    "mutual",
+    "both",
+    "bidirectional",
+    "symmetric",
+    "twoway",
+    "bidir",
+    "duplex",
+    "<->",
+    "↔",
+)
+_ONE_WAY = ("directed", "unidirectional", "asymmetric", "oneway", "forward", "simplex", "->", "→")
+_BACKWARDS = ("reverse", "backward", "in", "incoming", "inbound", "rx", "<-", "←")
 LINKS = Vocabulary(
     {
         "src": _ends("src", "source", "from", "sender", "tx", "transmitter"),
@@ -39,9 +52,12 @@ LINKS = Vocabulary(
         "etx": ["etx"],
         "sent": _counts("sent", "transmitted", "attempts", "tx"),
         "received": _counts("received", "recv", "delivered", "acked", "rx"),
-        "lost": _counts("lost"),
+        "lost": [*_counts("lost", "dropped"), "losses", "losscount", "losspackets", "losspkts"],
         "energy": ["energy", "energycost", "txenergy", "energypertx", "energyperattempt"],
-        "direction": ["type", "edgetype", "linktype", "direction", "dir", *_BOTH_WAYS, *_ONE_WAY],
+        "direction": [
+            *("type", "edgetype", "linktype", "kind", "edgedefault", "direction", "dir"),
+            *(start + word for start in ("", "is") for word in (*_BOTH_WAYS, *_ONE_WAY) if word.isalpha()),
+        ],
         "unclear": ["weight", "w", "p", "prob", "probability", "value", "quality"],
     },
     keys=("src", "dst"),
@@ -63,6 +79,8 @@ _LIKE_REVERSE = re.compile(
     r"reverse|backward|^nlq$|(?:pdr|prr|loss|etx)_?(?:rev|back|bwd|ba)$|^(?:rev|back)p"
 )
 _SIGNAL = re.compile(r"rss|rsrp|si?nr|lqi|dbm|signal")
+_NOT_LINEAR = re.compile(r"^(?:db|log|ln\b)")
+_NOT_A_RATIO = re.compile(r"byte|bit|bps|/ ?(?:s|min|h)\b|^m?s$|^q[0-9]|fixed")
 _ROW_NAMES = ("", "unnamed0", "index")
 _ANSWERS = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False}
 
@@ -101,7 +119,7 @@ def decide(table: Table, options: Options, ends: tuple[int, int] | None = None) 
         meanings = {at: role for at, role in meanings.items() if role != "sent"}
     elif "sent" not in meanings.values():
         raise InputError(f"{table.name}: a count of packets needs the count of those sent; {SAY_COLUMNS}")
-    _report(table, meanings)
+    report(table, meanings)
     return meanings
 
 
@@ -125,17 +143,32 @@ def _add_ends(table: Table, meanings: Meanings) -> None:
             choices = (plain, loose) if has_ends else (plain, terse, loose)
             found = [[at for at in choice if choice[at] == role] for choice in choices]
             meanings[_only(table, next(filter(None, found), []), role)] = role
+    if len(short) == 2 and meanings.keys() >= set(short):
+        _refuse_counts_as_ends(table, *sorted(short, key=meanings.__getitem__), words)
+
+
+def _refuse_counts_as_ends(table: Table, rx: int, tx: int, words: dict[int, str]) -> None:
+    """Stop where `rx` never passes `tx`, and other columns could be the ends or give their ratio."""
+    if not all(cell.strip().isdecimal() for at in (rx, tx) for cell in table.columns[at]):
+        return
+    received, sent = table.array(rx, float), table.array(tx, float)
+    if not (received <= sent).all():
+        return
     others = [at for at, word in words.items() if word not in _ROW_NAMES and not LINKS.role(word)]
     others = [at for at in others if not _SIGNAL.search(words[at])]
-    if len(short) == 2 and meanings.keys() >= set(short) and len(others) >= 2:
-        rows = zip(*(table.columns[at] for at in sorted(short, key=meanings.__getitem__)), strict=True)
-        if all(
-            rx.strip().isdecimal() and tx.strip().isdecimal() and float(rx) <= float(tx) for rx, tx in rows
-        ):
-            raise InputError(
-                f"{table.name}: {table.listing(short)} could be nodes, or count packets between two of "
-                f"{table.listing(others)}; {SAY_COLUMNS}"
-            )
+    ratios = (
+        table.array(at, lambda cell: cells.number(cells.digits(cell)[0]) or 0) / whole
+        for at, word in words.items()
+        for whole in (1, 100)
+        if LINKS.role(word) == "pdr"
+    )
+    if len(others) >= 2 or (
+        others and any((abs(pdr * sent - received) < 0.006 * sent).all() for pdr in ratios)
+    ):
+        raise InputError(
+            f"{table.name}: {table.listing((tx, rx))} could be nodes, or count the packets on the links in "
+            f"{table.listing(others)}; {SAY_COLUMNS}"
+        )
 
 
 def _offered(table: Table, column: int) -> str | None:
@@ -149,16 +182,26 @@ def _offered(table: Table, column: int) -> str | None:
     if role in ("received", "lost") and cells.says_percent(title):
         return "pdr" if role == "received" else "loss"
     if role == "direction":
-        stated = {both_ways(title, cell) is not None for cell in set(table.columns[column]) if cell.strip()}
-        if False in stated and (True in stated or "type" not in cells.heading(title)):
-            warn(f"{table.name}: {table.label(column)} is not read; write directed or undirected in each row")
-        return role if stated == {True} else None
+        said = sorted({cell.strip() for cell in table.columns[column]} - {""})
+        if cells.heading(title).startswith("dir"):
+            for cell in said:
+                if (cells.heading(cell) or cell) in _BACKWARDS:
+                    raise InputError(
+                        f"{table.name}: {table.label(column)} has {shown(cell)}, so links run backwards; "
+                        "put each link's sender first, and remove that column"
+                    )
+        # A type may be of something else, such as the radio.
+        return role if any(both_ways(title, cell) is not None for cell in said) else None
     return role
 
 
+@lru_cache
 def both_ways(title: str, cell: str) -> bool | None:
     """Whether a cell under this heading says that its link works both ways. None if it does not say."""
-    word, title = cells.heading(cell) or cell.strip(), cells.heading(title)
+    word, title = (
+        cells.heading(cell.strip().removesuffix(".0")) or cell.strip(),
+        cells.heading(title).removeprefix("is"),
+    )
     if word in _ANSWERS and title in (*_BOTH_WAYS, *_ONE_WAY):
         return _ANSWERS[word] == (title in _BOTH_WAYS)
     return word in _BOTH_WAYS if word in (*_BOTH_WAYS, *_ONE_WAY) else None
@@ -174,6 +217,8 @@ def _qualities(table: Table, free: dict[int, str | None], known: Meanings, optio
             return {at: role for at, role in kinds.items() if role not in KINDS}
         kinds = {chosen: kinds[chosen]} if chosen in kinds else {}
         free = {chosen: free[chosen]}
+    if "sent" in free.values() and not (options.percent or options.values) and len(kinds) == 1:
+        _refuse_counts_as_ratios(table, *next(iter(kinds.items())))
     if options.values in kinds.values():
         return {column: kind for column, kind in kinds.items() if kind == options.values}
     if options.values and kinds:
@@ -190,14 +235,22 @@ def _qualities(table: Table, free: dict[int, str | None], known: Meanings, optio
     if all(cell.strip().startswith("-") and cells.is_number(cell) for cell in table.columns[column]) or (
         options.values is None and table.header and _SIGNAL.search(cells.heading(table.header[column]))
     ):
-        raise InputError(
-            f"{table.name}: {what} looks like a signal level, which does not say how often a link "
-            "delivers; add a column of pdr, loss or etx"
-        )
+        raise _signal_level(table, column)
     if options.values is None:
         hint = suggestion(table.header[column], KINDS) if table.header and not free[column] else ""
         raise InputError(f"{table.name}: {what} could be delivery or loss; {SAY_VALUES}{hint}")
     return {column: options.values}
+
+
+def _refuse_counts_as_ratios(table: Table, column: int, kind: str) -> None:
+    """Beside a count of packets sent, whole numbers under `loss` or `success` may be counts as well."""
+    texts = set(map(str.strip, table.columns[column])) - {"0", "1" * (kind == "pdr")}
+    title = table.header[column].casefold()
+    if title in ("loss", "success", "delivery", "reception") and texts and all(map(str.isdecimal, texts)):
+        raise InputError(
+            f"{table.name}: {table.label(column)} could be a ratio or a number of packets; "
+            f"head it '{title} (packets)', '{title} (%)' or '{title} rate'"
+        )
 
 
 def _named_column(table: Table, free: list[int], wanted: str, source: str) -> int:
@@ -228,8 +281,32 @@ def _unnamed_column(table: Table, candidates: list[int]) -> int:
     return filled[0]
 
 
-def _report(table: Table, meanings: Meanings) -> None:
+def _check_unit(table: Table, column: int, role: str) -> None:
+    """Let no unit in a heading pass unremarked. Any unit of energy will do, as budgets are in the same."""
+    title = table.header[column]
+    if not (unit := cells.unit(title)) or cells.scale(title) or cells.counts_packets(title):
+        return
+    if unit.startswith("db") and role != "energy":
+        raise _signal_level(table, column)
+    if _NOT_LINEAR.search(unit) or (role in KINDS and _NOT_A_RATIO.search(unit)):
+        wanted = "a unit such as mJ" if role == "energy" else "a plain ratio or count"
+        raise InputError(f"{table.name}: {table.label(column)} cannot be read in {shown(unit)}; use {wanted}")
+    if role != "energy":
+        warn(f"{table.name}: {shown(unit)} in {table.label(column)} is not a known unit, so it is ignored")
+
+
+def _signal_level(table: Table, column: int) -> InputError:
+    return InputError(
+        f"{table.name}: {table.label(column)} looks like a signal level, which does not say how often a "
+        "link delivers; add a column of pdr, loss or etx"
+    )
+
+
+def report(table: Table, meanings: Meanings) -> None:
     """Account for every column, and warn of an unread one that would seem to change the network."""
+    for at, role in meanings.items():
+        if table.header and role in (*QUALITIES, "sent", "energy"):
+            _check_unit(table, at, role)
     note("columns: " + ", ".join(f"{table.label(at)} is {meanings[at]}" for at in sorted(meanings)))
     unread = [
         at for at, column in enumerate(table.columns) if at not in meanings and any(map(str.strip, column))
@@ -240,6 +317,7 @@ def _report(table: Table, meanings: Meanings) -> None:
     if "energy" not in meanings.values():
         alike = {at for at in words if _LIKE_ENERGY.search(words[at])} | {*table.resembling(LINKS, "energy")}
         table.warn_unread(alike.intersection(unread), "energy", "every link has the energy 1")
-    for at in words:
-        if _LIKE_REVERSE.search(words[at]):
+    for at, word in words.items():
+        of_direction = word in ("direction", "dir") or both_ways(word, "yes") is not None
+        if _LIKE_REVERSE.search(word) or of_direction or both_ways(word, table.columns[at][0]):
             warn(f"{table.name}: {table.label(at)} is not read; give each link back a row of its own")

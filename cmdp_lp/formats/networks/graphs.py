@@ -1,9 +1,11 @@
-"""Graph files: GraphML, GML and node-link JSON. Their edges are read as a link table."""
+"""Graph files: GraphML, GML, node-link JSON and edge lists. Their edges are read as a link table."""
 
+import ast
 import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import lru_cache
 from typing import Any
 from xml.etree import ElementTree
 
@@ -12,8 +14,8 @@ from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base import cells
 from cmdp_lp.formats.base.documents import long_lists, parse_json, require_all_decoded
 from cmdp_lp.formats.base.text import is_decoded, note, option, reading, shown, warn
-from cmdp_lp.formats.networks.columns import LINKS
-from cmdp_lp.formats.networks.links import network_from_columns
+from cmdp_lp.formats.networks.columns import LINKS, both_ways
+from cmdp_lp.formats.networks.links import read_links
 from cmdp_lp.formats.networks.options import Options
 from cmdp_lp.formats.tables.delimited import CELLS
 from cmdp_lp.formats.tables.table import Table
@@ -24,22 +26,10 @@ Edge = tuple[Any, Any, Mapping[str, Any]]
 Nodes = Mapping[Any, Mapping[str, Any]]
 
 _STRING_OR_BARE_EXPONENT = re.compile(r'"[^"]*"|(?<![\w.])([0-9]+)(?=[eE][+-]?[0-9])')
-_XML_ROOT = re.compile(r"\s*+(?:(?:<\?.*?\?>|<!--.*?-->|<![^>]*>)\s*+)*+<(?:[\w.-]+:)?([\w.-]+)", re.DOTALL)
-_OTHER_XML = {
-    "simconf": "a Cooja simulation",
-    "gexf": "a GEXF graph",
-    "html": "a web page",
-    "workbook": "an XML spreadsheet",
-}
+_EDGE_LINE = re.compile(r"([^\s,;#]++)[ \t,;]++([^\s,;]++)[ \t,;]++(\{(?:'.*)?\})\s*")
+_NUMPY_SCALAR = re.compile(r"\bnp\.\w+\(([^()]*)\)")
 _JSON_LISTS = {None: limits.LINKS, "links": limits.LINKS, "edges": limits.LINKS, "nodes": limits.NODES}
-# How an attribute, and its value, say whether an edge or a graph is directed.
-_YES_NO = {"true": True, "1": True, "yes": True, "false": False, "0": False, "no": False}
-_KINDS = {"directed": True, "undirected": False, "mutual": False}
-_DIRECTION = {
-    "directed": _YES_NO | _KINDS,
-    **{key: {word: not yes for word, yes in _YES_NO.items()} for key in ("undirected", "bidirectional")},
-    **dict.fromkeys(("type", "edgetype", "edgedefault"), _KINDS),
-}
+_role = lru_cache(LINKS.role)
 
 
 def read_graphml(text: str, name: str, options: Options) -> Network:
@@ -47,12 +37,6 @@ def read_graphml(text: str, name: str, options: Options) -> Network:
 
     networkx is not used here because it refuses a graph with edges of both kinds.
     """
-    if (start := _XML_ROOT.match(text)) and start[1] != "graphml":
-        what = _OTHER_XML.get(start[1].lower(), f"XML that starts with {shown(start[1])}")
-        raise InputError(
-            f"{name}: this is {what}, not GraphML; export its links as a table with the columns "
-            "src, dst and pdr, the share of packets that each delivers"
-        )
     require_all_decoded(text, name)
     if "<!ENTITY" in text:
         raise InputError(f"{name}: the file defines XML entities, which are not read; export it without them")
@@ -130,6 +114,26 @@ def _check_counts(text: str, opening: str, name: str) -> None:
             limit.check(sum(1 for _ in re.finditer(opening.format(word), text)), name)
 
 
+def is_edge_list(start: str) -> bool:
+    """Whether text starts as networkx's `write_edgelist` writes it: `a b {'pdr': 0.9}`."""
+    return bool(_EDGE_LINE.fullmatch(start[:500].partition("\n")[0]))
+
+
+def read_edge_list(text: str, name: str, options: Options) -> Network:
+    """Return the network in an edge list. It does not say whether it is directed, so it is, like a table."""
+    require_all_decoded(text, name)
+    limits.LINKS.check(text.count("}\n"), name)
+    edges = []
+    for number, line in enumerate(text.splitlines(), 1):
+        if found := _EDGE_LINE.fullmatch(line[:10_000]):
+            with reading(f"{name}, line {number}", "an edge's attributes"):
+                edges.append((found[1], found[2], dict(ast.literal_eval(_NUMPY_SCALAR.sub(r"\1", found[3])))))
+        elif line.strip() and not line.startswith("#"):
+            raise InputError(f"{name}, line {number}: expected a b {{'pdr': 0.9}}, not {shown(line)}")
+    note("an edge list of networkx")
+    return _network(name, {}, "id", edges, True, options)
+
+
 def read_node_link(text: str, name: str, options: Options) -> Network:
     """Return the network in node-link JSON, or in a JSON list of links.
 
@@ -145,7 +149,8 @@ def read_node_link(text: str, name: str, options: Options) -> Network:
     lists = [document[key] for key in ("links", "edges") if isinstance(document, dict) and key in document]
     if len(lists) != 1 or not isinstance(lists[0], list) or not isinstance(document.get("nodes", []), list):
         raise InputError(
-            f'{name}: expected node-link JSON, with a list "nodes" and one of "links" and "edges"'
+            f'{name}: expected node-link JSON, with a list "nodes" and one of "links" and "edges", '
+            "or a list of links, as pandas writes with orient='records'"
         )
     holders = (document, document.get("graph"), document.get("options"))
     stated = (_direction(holder, name) for holder in holders if isinstance(holder, dict))
@@ -154,8 +159,7 @@ def read_node_link(text: str, name: str, options: Options) -> Network:
     # D3's older form has no ids: a link refers to a node by its position.
     nodes = _listed(((node.get("id", position), node) for position, node in enumerate(listed)), name)
     naming = "id" if all("id" in node for node in listed) else "name"
-    roles: dict[str, str | None] = {}
-    edges = [_edge(link, roles, f"{name}, link {number}") for number, link in enumerate(lists[0], 1)]
+    edges = [_edge(link, f"{name}, link {number}") for number, link in enumerate(lists[0], 1)]
     return _network(name, nodes, naming, edges, directed, options)
 
 
@@ -177,13 +181,12 @@ def _identifier(value: Any, place: str) -> Any:
     return value
 
 
-def _edge(link: Any, roles: dict[str, str | None], place: str) -> Edge:
-    """Split a JSON link into its ends and the rest. `roles` remembers what each key means."""
+def _edge(link: Any, place: str) -> Edge:
+    """Split a JSON link into its ends and the rest."""
     data = dict(link) if isinstance(link, dict) else {}
-    roles.update({key: LINKS.role(key) for key in data if key not in roles})
     ends = []
     for role, usual in (("src", "source"), ("dst", "target")):
-        keys = [usual] if usual in data else [key for key in data if roles[key] == role]
+        keys = [usual] if usual in data else [key for key in data if _role(key) == role]
         if len(keys) != 1:
             raise InputError(
                 f'{place}: expected an object with one "source" and one "target", not {shown(link)}'
@@ -196,11 +199,10 @@ def _direction(data: Mapping[str, Any], name: str) -> bool | None:
     """Return whether these attributes say directed or undirected, or None if they say neither."""
     said = set()
     for key, value in data.items():
-        if value is not None and (words := _DIRECTION.get(str(key).lower())):
-            word = str(value).strip().lower().removesuffix(".0")
-            if word in words:
-                said.add(words[word])
-            elif word and words is not _KINDS:
+        if value not in (None, "") and _role(str(key)) == "direction":
+            if (both := both_ways(str(key), str(value))) is not None:
+                said.add(not both)
+            elif both_ways(str(key), "yes") is not None:
                 raise InputError(f"{name}: {shown(key)} is {shown(value)}; write true or false")
     if len(said) > 1:
         raise InputError(f"{name}: {shown(data)} says both directed and undirected; keep one")
@@ -301,14 +303,19 @@ def _network(
             if not one and src != dst
         ]
     note(f"{sum(map(bool, one_way)):,} directed edges, and {one_way.count(False):,} that work both ways")
-    keys = [
-        key
-        for key in dict.fromkeys(key for *_, data in rows for key in data)
-        if key not in ("id", "key") and str(key).lower() not in _DIRECTION
-    ]
+    # An attribute that states a direction has been applied, but a `type` may be of something else.
+    keys = list(
+        dict.fromkeys(
+            key
+            for *_, data in rows
+            for key, value in data.items()
+            if key not in ("id", "key")
+            and (_role(str(key)) != "direction" or (value and both_ways(str(key), str(value)) is None))
+        )
+    )
     CELLS.check(len(keys) * len(rows), name)
     columns = [[row[0] for row in rows], [row[1] for row in rows]]
     columns += [["" if data.get(key) is None else str(data[key]) for *_, data in rows] for key in keys]
     origins = [f"{src!r} -> {dst!r}" for src, dst, _ in rows]
     table = Table(name, ["source", "target", *map(str, keys)], columns, origins, "edge")
-    return network_from_columns(table, 0, 1, options, [cells.name(label) for label in names.values()])
+    return read_links(table, options, (0, 1), [cells.name(label) for label in names.values()])

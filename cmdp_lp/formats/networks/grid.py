@@ -11,7 +11,7 @@ from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base import cells
 from cmdp_lp.formats.base.text import note, option, shown, warn
 from cmdp_lp.formats.networks.columns import LINKS, SAY_COLUMNS, SAY_VALUES
-from cmdp_lp.formats.networks.links import assemble, chance_parser, network_from_columns, read_links
+from cmdp_lp.formats.networks.links import assemble, chance_parser, read_links
 from cmdp_lp.formats.networks.options import KINDS, Options
 from cmdp_lp.formats.tables.table import Table
 from cmdp_lp.forwarding.base.network import Network
@@ -70,22 +70,70 @@ def _is_pivot(table: Table) -> bool:
     return not is_link and not set(map(cells.name, labels)).isdisjoint(map(cells.name, table.columns[0]))
 
 
+def _headed(table: Table) -> Table:
+    """Take the first row for the header."""
+    return replace(table.take(range(1, len(table))), header=[cells.tidy(texts[0]) for texts in table.columns])
+
+
+def _with_axis_names(table: Table) -> Table:
+    """Undo the rows on which pandas names the values, the top and the side of a pivot table."""
+    if len(table) < 2 or len(table.header) < 2:
+        return table
+    if not table.header[0] and set(map(LINKS.role, table.header[1:])) <= {*KINDS, "unclear"}:
+        table = _headed(table)
+    side, *rest = (texts[0].strip() for texts in table.columns)
+    if not any(rest) and {_end_of_rows(side), _end_of_rows(table.header[0])} == set(LINKS.keys):
+        return replace(_headed(table), header=[side, *table.header[1:]])
+    return table
+
+
+def _is_numbering(top: list[str]) -> bool:
+    """Whether these are the headings that R and pandas give to columns that have none."""
+    forms = (("V", 1), ("X", 1), ("", 0))
+    return len(top) > 1 and any(
+        top == [f"{mark}{base + at}" for at in range(len(top))] for mark, base in forms
+    )
+
+
+def _names_only_columns(table: Table, options: Options) -> bool:
+    """Whether this is a square matrix that was saved without the names of its rows."""
+    top = list(table.header)
+    return (
+        len(table) == len(set(map(cells.name, top))) == len(top)
+        and (_is_numbering(top) or not any(map(_is_entry, top)))
+        and len({texts[at].strip() for at, texts in enumerate(table.columns)}) == 1
+        and all(top)
+        and _is_bare_matrix(table, options)
+    )
+
+
 def read_grid(table: Table, options: Options) -> Network:
     """Return the network of a table in which no header was found."""
     if options.columns is not None:
-        top = [cells.tidy(column[0]) for column in table.columns]
+        top = _headed(table).header
         if not any(cells.is_number(cell) for cell in top) and not cells.is_missing(top[-1]):
-            table = replace(table.take(range(1, len(table))), header=top)
-        return network_from_columns(table, 0, 1, options) if len(top) > 1 else read_links(table, options)
+            table = _headed(table)
+        return read_links(table, options, (0, 1) if len(top) > 1 else None)
     if not _is_bare_matrix(table, options):
         table = replace(table, columns=[column for column in table.columns if any(map(str.strip, column))])
-    top = [column[0].strip() for column in table.columns]
-    headed = replace(table.take(range(1, len(table))), header=top)
+    headed = _with_axis_names(_headed(table))
+    top = list(headed.header)
     if (is_labelled_matrix(headed) and _has_labels(headed, options)) or (top and _is_pivot(headed)):
         return read_labelled_matrix(headed, options)
     if _is_bare_matrix(table, options):
         nodes = [str(node) for node in range(len(table))]
         return _read_matrix(table, nodes, nodes, "", options)
+    if _names_only_columns(headed, options):
+        nodes = [cells.without_prefix(label) if _is_numbering(top) else cells.name(label) for label in top]
+        return _read_matrix(headed, nodes, nodes, "", options)
+    first = int(top[:1] == [""])
+    if (
+        len(headed)
+        and _is_numbering(top[first:])
+        and (top[first] != "0" or not _is_entry(headed.columns[first][0]))
+    ):
+        note("the first row only numbers the columns")
+        return read_grid(replace(headed, header=[], columns=headed.columns[first:]), options)
     if len(top) > 2 and not top[0] and len(headed):
         rows, columns = set(map(cells.name, headed.columns[0])), set(map(cells.name, top[1:]))
         raise InputError(
@@ -106,7 +154,7 @@ def read_grid(table: Table, options: Options) -> Network:
             f"read with {option('column')} and {SAY_VALUES}, or {SAY_COLUMNS}"
         )
     note("there is no header, so the first two columns are the ends")
-    return network_from_columns(table, 0, 1, options)
+    return read_links(table, options, (0, 1))
 
 
 def _has_labels(table: Table, options: Options) -> bool:

@@ -6,11 +6,9 @@ from numpy.typing import NDArray
 from cmdp_lp.formats.base.text import note, warn
 from cmdp_lp.formats.networks.links import Chances, assemble
 from cmdp_lp.formats.networks.options import Options
-from cmdp_lp.formats.networks.trace import NO_CHANNEL, Trace, is_trace, read_columns
+from cmdp_lp.formats.networks.trace import NO_CHANNEL, Trace, read_columns
 from cmdp_lp.formats.tables.table import Table
 from cmdp_lp.forwarding.base.network import Network
-
-__all__ = ["is_trace", "network_of", "read_trace"]
 
 Indices = NDArray[np.intp]
 

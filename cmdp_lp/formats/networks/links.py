@@ -22,26 +22,20 @@ from cmdp_lp.forwarding.base.network import Network, build_network
 # Rows of (pdr, loss). Both are rounded from the exact value, so neither loses digits to the other.
 Chances = NDArray[np.float64]
 
-_MISSING_NAMES = ("nan", "n/a", "null", "none")
+_DOUBTFUL_NAMES = {
+    **dict.fromkeys(("nan", "n/a", "null", "none"), "marks a missing one, remove its rows"),
+    **dict.fromkeys(("all", "total", "grand total", "sum"), "is a pivot table's total, remove it"),
+}
 _SHORT_FRACTION = re.compile(r"0\.([0-9]{1,40})\s*")
 _WHOLE_NUMBER = re.compile(r"0*([0-9]+?)(?:[.,]0+)?")
 # A network with no link better than this is almost surely in the wrong unit.
 _LEAST_USABLE = 0.02
 
 
-def read_links(table: Table, options: Options) -> Network:
-    """Return the network of a table whose header says which columns hold the ends."""
-    return _network(table, None, options, ())
-
-
-def network_from_columns(
-    table: Table, src: int, dst: int, options: Options, nodes: Iterable[str] = ()
+def read_links(
+    table: Table, options: Options, fixed: tuple[int, int] | None = None, nodes: Iterable[str] = ()
 ) -> Network:
-    """Return the network of a table whose ends are in the columns `src` and `dst`."""
-    return _network(table, (src, dst), options, nodes)
-
-
-def _network(table: Table, fixed: tuple[int, int] | None, options: Options, nodes: Iterable[str]) -> Network:
+    """Return the network of a link table. `fixed` gives the columns of the ends, where no heading does."""
     if not len(table):
         raise InputError(f"{table.name}: there are no links in it")
     meanings = columns.decide(table, options, fixed)
@@ -150,8 +144,8 @@ def _warn_if_implausible(network: Network, nodes: Sequence[str], name: str) -> N
                 "if they are one, spell them alike"
             )
             return
-        if folded in _MISSING_NAMES:
-            warn(f"{name}: {node!r} is read as a node's name; if it marks a missing one, remove its rows")
+        if folded in _DOUBTFUL_NAMES:
+            warn(f"{name}: {node!r} is read as a node's name; if it {_DOUBTFUL_NAMES[folded]}")
 
 
 def _chances(table: Table, meanings: Meanings, options: Options) -> Chances:
@@ -161,7 +155,7 @@ def _chances(table: Table, meanings: Meanings, options: Options) -> Chances:
     if set(kinds.values()).isdisjoint(("pdr", "loss")):
         options.refuse(["percent"], table.name, f"the column {table.listing(kinds)}")
     readings = {
-        at: read_chances(table, at, kind, options) if kind in KINDS else _from_counts(table, sent, at, kind)
+        at: _read_chances(table, at, kind, options) if kind in KINDS else _from_counts(table, sent, at, kind)
         for at, kind in kinds.items()
     }
     if len(readings) == 1:
@@ -204,24 +198,8 @@ def scale_of(table: Table, column: int, kind: str, options: Options) -> Decimal:
     return Decimal(100) if options.percent and kind != "etx" and stated in (None, 1) else stated or Decimal(1)
 
 
-def _check_unit(table: Table, column: int) -> None:
-    """Let no unit in a heading pass unremarked."""
-    title = table.header[column] if table.header else ""
-    unit, scale = cells.unit(title), cells.scale(title)
-    if scale is None and unit.startswith("db"):
-        raise InputError(
-            f"{table.name}: {table.label(column)} is a signal level, which does not say how often a link "
-            "delivers; add a column of pdr, loss or etx"
-        )
-    if scale is None and unit and not cells.counts_packets(title):
-        warn(
-            f"{table.name}: {shown(unit)} in {table.label(column)} is not a known unit, so it is passed over"
-        )
-
-
-def read_chances(table: Table, column: int, kind: str, options: Options) -> Chances:
+def _read_chances(table: Table, column: int, kind: str, options: Options) -> Chances:
     """Read a column of the `kind` pdr, loss or etx, in the unit of its heading."""
-    _check_unit(table, column)
     scale = scale_of(table, column, kind, options)
     chances = table.array(column, chance_parser(table, kind, scale))
     if scale != 1:
@@ -277,8 +255,6 @@ def _from_counts(table: Table, sent_column: int, column: int, kind: str) -> Chan
             f"{table.name}: {table.listing((sent_column, column))} are not counts in one unit; "
             f"{columns.SAY_COLUMNS}"
         )
-    _check_unit(table, sent_column)
-    _check_unit(table, column)
     sent, count = (table.array(at, table.whole) for at in (sent_column, column))
     for row in np.flatnonzero(count > sent)[:1]:
         raise InputError(f"{table.place(row)}: {count[row]:g} packets {kind}, but only {sent[row]:g} sent")

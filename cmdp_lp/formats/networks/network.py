@@ -10,35 +10,38 @@ import numpy as np
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.documents import is_json, refuse_study
-from cmdp_lp.formats.base.text import FilePath, decode, note, noting, option, read_bytes
-from cmdp_lp.formats.networks import columns, graphs, grid, k7
+from cmdp_lp.formats.base.text import FilePath, note, noting, option, shown, warn
+from cmdp_lp.formats.networks import columns, graphs, grid, k7, trace
 from cmdp_lp.formats.networks.links import read_links
 from cmdp_lp.formats.networks.options import TRACE_ONLY, Options
-from cmdp_lp.formats.tables.delimited import parse_table
+from cmdp_lp.formats.tables.opening import open_table
 from cmdp_lp.formats.tables.table import Table
-from cmdp_lp.formats.tables.workbook import is_workbook, read_sheet
 from cmdp_lp.forwarding.base.network import Network, build_network
 
-_XML = re.compile(r"\s*<(?:\?xml|!--|!DOCTYPE|graphml)")
+_XML = re.compile(r"\s*<(?:\?xml|!--|!DOCTYPE|graphml|gexf|simconf)")
+_XML_ROOT = re.compile(r"\s*+(?:(?:<\?.*?\?>|<!--.*?-->|<![^>]*>)\s*+)*+<(?:[\w.-]+:)?([\w.-]+)", re.DOTALL)
 _GML = re.compile(r"^(?:\s*(?:Creator|Version)\b.*)?[ \t]*graph\s*\[", re.MULTILINE)
 # A K7 trace starts with a JSON object too, but a table follows it.
 _JSON_THEN_TABLE = re.compile(r"\s*\{[^\r\n]*\}[,;\t ]*[\r\n]+[^\r\n{}\[\]:]+(?:[\r\n]|\Z)")
-_XML_ROOT = re.compile(r"<(?![?!])(?:[\w.-]+:)?([\w.-]+)")
-_XML_COMMENT = re.compile(r"<!--.*?(?:-->|\Z)", re.DOTALL)
-_NEEDED = "what is needed is one table with a row for each link, under a header such as src,dst,pdr"
-# Other programs' own formats. They are looked for only in a file that could not be read.
-_FOREIGN = {
-    r"<simconf\b": "a Cooja simulation, not GraphML; take each edge's source, radio and ratio",
-    r"^gain\s+\d+\s+\d+\s+-?\d": "a TOSSIM topology, whose signal levels do not say how often links deliver",
-    r"^Table: (?s:.*)^Table: ": "several tables, as OLSR prints them; take the ends and LQ or ETX from one",
+_OTHER_XML = {
+    "simconf": "a Cooja simulation",
+    "gexf": "a GEXF graph",
+    "html": "a web page",
+    "workbook": "an XML spreadsheet",
+}
+_OTHER_TEXT = {
+    r"^gain[ \t]+\d+[ \t]+\d+[ \t]+-\d": "a TOSSIM topology, which has signal levels but no delivery ratios",
+    r"^Table: Links\s(?s:.*)^Table: ": "several tables, as OLSR prints them",
     r"^\$node_\(\d+\) set ": "an ns-2 scenario, which has positions but no links",
     r"\A\s*(?:strict\s+)?(?:di)?graph\b[^\n,\[]*\{": "a Graphviz drawing",
-    r"(?i)\A\s*\*(?:vertices|network)\b": "a Pajek network",
+    r"(?i)^\*vertices +\d": "a Pajek network",
+    r"\Anodedef>": "a GDF graph",
+    r"\A%%MatrixMarket": "a Matrix Market file",
 }
 
 
 def read_network(path: FilePath, **options: Any) -> Network:
-    """Read a link table, a matrix, a workbook, a K7 trace, GraphML, GML or node-link JSON.
+    """Read a link table, a matrix, a workbook, a K7 trace, GraphML, GML, JSON or an edge list.
 
     The format is told from the content, and any of them may be gzipped. Node names are strings.
     An option that does not apply to the file is an error; one that is None is not set.
@@ -88,53 +91,66 @@ def read_network(path: FilePath, **options: Any) -> Network:
     network = None
     # The error is raised outside, once the memory that the traceback holds on to is free.
     with noting() as notes, suppress(MemoryError):
-        read = _read(read_bytes(path), name, settings)
+        read = _read(path, settings)
         network = with_round_trips(read, name) if settings.round_trip else read
     if network is None:
         raise InputError(f"{name}: there is not enough memory to read it; cut it down to the part you need")
     network = replace(network, reading=tuple(dict.fromkeys(notes)))
-    for line in network.reading:
+    for line in network.reading:  # for whoever is collecting notes further out
         note(line)
     return network
 
 
-def _read(data: bytes, name: str, options: Options) -> Network:
-    if is_workbook(data):
-        options.refuse(["encoding"], name, "a workbook")
-        return _from_table(read_sheet(data, name, columns.vocabulary(options), options.sheet), options)
-    options.refuse(["sheet"], name, "a file that is not a workbook")
-    text = decode(data, name, options.encoding)
-    try:
-        return _read_text(text, name, options)
-    except InputError:
-        for pattern, what in _FOREIGN.items():
-            if re.search(pattern, text[:65536], re.MULTILINE):
-                raise InputError(f"{name}: this is {what}; {_NEEDED}") from None
-        raise
+def _read(path: FilePath, options: Options) -> Network:
+    read = open_table(
+        path,
+        columns.vocabulary(options),
+        encoding=options.encoding,
+        sheet=options.sheet,
+        other=lambda text: _unless_table(text, str(path), options),
+    )
+    return _from_table(read, options) if isinstance(read, Table) else read
 
 
-def _read_text(text: str, name: str, options: Options) -> Network:
-    if read_graph := _graph_reader(text[:65536], name):
+def _unless_table(text: str, name: str, options: Options) -> Network | None:
+    """Read a graph file, refuse other programs' own formats, and leave what may be a table."""
+    start = text[:65536].replace("\r", "\n")
+    if read_graph := _graph_reader(start, name):
         options.refuse(TRACE_ONLY, name, "a graph file")
         return read_graph(text, name, options)
     refuse_study(text, name, "a network; give a file of links, such as the one that its `links` names")
-    return _from_table(parse_table(text, name, columns.vocabulary(options)), options)
+    for pattern, what in _OTHER_TEXT.items():
+        if re.search(pattern, start, re.MULTILINE):
+            raise _foreign(name, what)
+    said = [line for line in start.lower().splitlines() if "undirected" in line]
+    if said and all(line.startswith(("#", "%")) for line in said) and not options.two_way:
+        warn(f"{name}: a comment says undirected; if each link works both ways, set {option('two_way')}")
+    return None
+
+
+def _foreign(name: str, what: str) -> InputError:
+    return InputError(
+        f"{name}: this is {what}; what is needed is one table with a row for each link and the columns "
+        "src, dst and pdr, the share of packets that it delivers"
+    )
 
 
 def _graph_reader(start: str, name: str) -> Callable[[str, str, Options], Network] | None:
     if _XML.match(start):
-        root = _XML_ROOT.search(_XML_COMMENT.sub("", start))
-        if root and root[1] != "graphml":
-            raise InputError(f"{name}: this is XML that starts with <{root[1][:40]}>, not GraphML; {_NEEDED}")
+        if (root := _XML_ROOT.match(start)) and root[1] != "graphml":
+            what = _OTHER_XML.get(root[1].lower(), f"XML that starts with {shown(root[1])}")
+            raise _foreign(name, f"{what}, not GraphML")
         return graphs.read_graphml
     if is_json(start, name):
         return None if _JSON_THEN_TABLE.match(start) else graphs.read_node_link
-    return graphs.read_gml if _GML.search(start[:4096].replace("\r", "\n")) else None
+    if graphs.is_edge_list(start):
+        return graphs.read_edge_list
+    return graphs.read_gml if _GML.search(start[:4096]) else None
 
 
 def _from_table(table: Table, options: Options) -> Network:
     options.refuse(["names"], table.name, "a table")
-    if k7.is_trace(table):
+    if trace.is_trace(table):
         options.refuse(["columns", "skip_missing"], table.name, "a K7 trace")
         return k7.read_trace(table, options)
     options.refuse(TRACE_ONLY, table.name, "a table that is not a K7 trace")

@@ -9,7 +9,7 @@ from datetime import date
 from typing import Any
 
 from cmdp_lp.errors import InputError, suggestion
-from cmdp_lp.formats.base.text import option, shown
+from cmdp_lp.formats.base.text import inapplicable, option, shown
 
 KINDS = ("pdr", "loss", "etx")
 ROLES = ("src", "dst", *KINDS, "sent", "received", "lost", "energy", "direction")
@@ -69,7 +69,7 @@ class Options:
         for name in names:
             value = getattr(self, name)
             if value is not None and value is not False:
-                raise InputError(f"{place}: {option(name)} does not apply to {what}; leave it out")
+                raise inapplicable(name, place, what)
 
 
 NAMES = tuple(field.name for field in fields(Options))

@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base import cells
-from cmdp_lp.formats.base.text import note, option, require_decoded, shown
-from cmdp_lp.formats.networks.columns import LINKS
+from cmdp_lp.formats.base.text import option, require_decoded, shown
+from cmdp_lp.formats.networks.columns import LINKS, report
 from cmdp_lp.formats.networks.links import chance_parser, number_nodes, scale_of
 from cmdp_lp.formats.networks.options import Options
 from cmdp_lp.formats.tables.table import CellError, Table, Vocabulary
@@ -85,14 +85,11 @@ def read_columns(table: Table, options: Options) -> Trace:
     """Return the rows on the chosen channels and in the chosen time. Only these need to be sound."""
     options.refuse(["values", "column"], table.name, "a K7 trace")
     _require_whole(table)
-    if unread := [at for at, text in enumerate(table.header) if not _TRACE.role(text)]:
-        note(f"not read: {table.listing(unread)}")
-    if table.find(_TRACE, "energy") is None:
-        table.warn_unread(table.resembling(_TRACE, "energy"), "energy", "every link has the energy 1")
+    report(table, {at: role for at, text in enumerate(table.header) if (role := _TRACE.role(text))})
     parsers = _parsers(table, options)
     # Position 0 stands for an empty name.
     nodes, ends = number_nodes(
-        *(table.names(_column(table, end), optional=True) for end in ("src", "dst")), known=[""]
+        *(table.names(table.column(_TRACE, end), optional=True) for end in ("src", "dst")), known=[""]
     )
     limits.NODES.check(len(nodes) - 1, table.name)
     src, dst = (ends - 1).astype(np.int32)
@@ -177,25 +174,19 @@ def _plain_times(texts: list[str]) -> NDArray[np.int64] | None:
     return None
 
 
-def _column(table: Table, role: str) -> int:
-    column = table.find(_TRACE, role)
-    assert column is not None, "a trace has its key columns"
-    return column
-
-
 def _require_whole(table: Table) -> None:
     if table.ends_early:
         raise InputError(
             f"{table.place(-1)}: the trace is truncated in this row; copy it again, or remove the row"
         )
-    if len(table) and table.columns[_column(table, "datetime")][-1].replace(" ", "").strip().isalpha():
+    if len(table) and table.columns[table.column(_TRACE, "datetime")][-1].replace(" ", "").strip().isalpha():
         raise InputError(f"{table.place(-1)}: the last row has words in place of a time; remove it")
 
 
 def _parsers(table: Table, options: Options) -> dict[str, Callable[[str], Any]]:
     return {
         "datetime": _moment,
-        "pdr": chance_parser(table, "pdr", scale_of(table, _column(table, "pdr"), "pdr", options)),
+        "pdr": chance_parser(table, "pdr", scale_of(table, table.column(_TRACE, "pdr"), "pdr", options)),
         "tx_count": lambda cell: float(table.whole(cell)) if cell.strip() else math.nan,
         "energy": lambda cell: float(table.amount(cell)) if cell.strip() else 1.0,
     }

@@ -12,13 +12,12 @@ from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base import cells
 from cmdp_lp.formats.base.documents import check_versioned, is_json, parse_json, refuse_study
 from cmdp_lp.formats.base.output import to_csv, to_json, write_text
-from cmdp_lp.formats.base.text import FilePath, decode, read_bytes, shown
+from cmdp_lp.formats.base.text import FilePath, noting, shown
 from cmdp_lp.formats.export.c_header import to_c_header
 from cmdp_lp.formats.networks.columns import LINKS
 from cmdp_lp.formats.networks.options import KINDS, Options
-from cmdp_lp.formats.tables.delimited import parse_table
+from cmdp_lp.formats.tables.opening import open_table
 from cmdp_lp.formats.tables.table import CellError, Table, Vocabulary, probability
-from cmdp_lp.formats.tables.workbook import is_workbook, read_sheet
 from cmdp_lp.forwarding.base.network import node_key
 from cmdp_lp.forwarding.base.policy import ROUNDING, Mixture, Policy, Rule
 
@@ -72,17 +71,17 @@ def read_policy(path: FilePath, *, encoding: str | None = None, sheet: str | Non
         If the file is unreadable, wrong or ambiguous.
     """
     name = str(path)
-    options = Options.checked({"encoding": encoding, "sheet": sheet}, name)
-    data = read_bytes(path)
-    if is_workbook(data):
-        options.refuse(["encoding"], name, "a workbook")
-        return _from_table(read_sheet(data, name, _RULES, sheet))
-    options.refuse(["sheet"], name, "a file that is not a workbook")
-    text = decode(data, name, encoding)
-    if is_json(text, name):
-        return policy_from_dict(parse_json(text, name), name)
-    refuse_study(text, name, "a policy, such as the policy.csv that `cmdp-lp design --out` saves")
-    return _from_table(parse_table(text, name, _RULES))
+    Options.checked({"encoding": encoding, "sheet": sheet}, name)
+
+    def as_json(text: str) -> Policy | Mixture | None:
+        if is_json(text, name):
+            return policy_from_dict(parse_json(text, name), name)
+        refuse_study(text, name, "a policy, such as the policy.csv that `cmdp-lp design --out` saves")
+        return None
+
+    with noting():  # a command's `reading` is about its network
+        read = open_table(path, _RULES, encoding=encoding, sheet=sheet, other=as_json)
+    return _from_table(read) if isinstance(read, Table) else read
 
 
 def write_policy(policy: Policy | Mixture, path: FilePath) -> None:

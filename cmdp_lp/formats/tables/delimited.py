@@ -97,10 +97,13 @@ def _has_row_names(text: str, rows: list[_Row], width: int, separator: str) -> b
         len(row.cells) != width + 1 or row.cells[-1].strip()[:1] in ("", "#") for row in rows
     ):
         return False
+    # A decimal comma, a name with a space, or a value with no heading makes one cell too many as well.
+    is_numbered = all(map(str.isdecimal, firsts))
     if next(islice(_lines(text), rows[0].line - 1, None)).startswith('"'):
-        # A decimal comma, or a name with a space, makes one cell too many as well.
-        return separator in "\t;" or all(map(str.isdecimal, firsts))
-    return separator != "," and firsts in ([str(at + base) for at in range(len(rows))] for base in (0, 1))
+        return separator in "\t;" or is_numbered
+    if any(re.match(r"0[.,]", cell) for row in rows for cell in row.cells[1:3]):
+        return False
+    return is_numbered and (separator != "," or any(re.match(r"[01]\.", row.cells[-1]) for row in rows))
 
 
 def _split_by_row(text: str, top: _Row, separator: str, vocabulary: Vocabulary, name: str) -> Table:

@@ -162,6 +162,16 @@ class Table:
             )
         return found[0] if found else None
 
+    def column(self, vocabulary: Vocabulary, role: str) -> int:
+        """Return the column with this role, which the table must have."""
+        if (found := self.find(vocabulary, role)) is None:
+            top = list(self.header) or [texts[0].strip() for texts in self.columns]
+            raise InputError(
+                f"{self.name}: found {shown(top)}, but no column {role!r}; "
+                f"start the table with a header that has {', '.join(vocabulary.keys)}"
+            )
+        return found
+
     def resembling(self, vocabulary: Vocabulary, role: str) -> list[int]:
         """Return the columns whose headings are unknown, but look like `role`."""
         words = {
