@@ -26,11 +26,11 @@ def solve_mps(path):
     return highs
 
 
-def solve_prism(path):
+def solve_prism(path, asked="Pmax=?"):
     stormpy = pytest.importorskip("stormpy", reason="needs Storm: install the extra [storm]")
     program = stormpy.parse_prism_program(str(path))
     properties = stormpy.parse_properties(
-        path.read_text().splitlines()[0].removeprefix("// Query: "), program
+        path.read_text().splitlines()[0].removeprefix("// Query: ").replace("Pmax=?", asked), program
     )
     model = stormpy.build_model(program, properties)
     result = stormpy.model_checking(model, properties[0], only_initial_states=True)
@@ -76,7 +76,7 @@ def test_storm_finds_our_optimum_in_the_prism_model(problem, make, tmp_path):
 
 @pytest.mark.parametrize("phase", [None, 2])
 def test_the_exports_hop(make, tmp_path, phase):
-    plain = make(budget=2.5, constraints=[cmdp_lp.DeliverBy(2, 0.5)])
+    plain = make(budget=2.5, constraints=[cmdp_lp.MeanLatency(3.2)])
     network = with_channels(plain.network, np.random.default_rng(1), (12, 11, 12, 26))
     problem = replace(plain, network=network, phase=phase)
     best = problem.solve()
@@ -84,7 +84,9 @@ def test_the_exports_hop(make, tmp_path, phase):
     assert solve_mps(tmp_path / "model.mps").getObjectiveValue() == pytest.approx(best.objective, abs=1e-7)
     assert textbook_lp(problem)[0].solve("HIGHS") == pytest.approx(best.reliability, abs=1e-7)
     cmdp_lp.write_prism(problem, tmp_path / "model.prism")
-    assert solve_prism(tmp_path / "model.prism") == pytest.approx(best.reliability, abs=STORM_PRECISION)
+    # Storm's number for three objectives can fall far short of what it confirms, when asked, to be possible.
+    for step, possible in ((-STORM_PRECISION, True), (STORM_PRECISION, False)):
+        assert solve_prism(tmp_path / "model.prism", f"P>={best.reliability + step}") == possible
 
 
 def test_mps_variables_are_named_by_link_and_slot(make, tmp_path):
