@@ -35,7 +35,7 @@ def test_our_own_files_are_replaced_and_removed_quietly(tmp_path):
 
 
 def test_a_saved_record_still_tells_our_files(tmp_path):
-    shutil.copy(Path(__file__).parent / "saved" / "folder-1.json", tmp_path / RECORD)
+    shutil.copy(Path(__file__).parents[1] / "saved" / "folder-1.json", tmp_path / RECORD)
     (tmp_path / "a.txt").write_text("1")
     save(tmp_path, a="2")
     assert contents(tmp_path) == {"a.txt": "2"}

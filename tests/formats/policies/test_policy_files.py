@@ -12,7 +12,7 @@ from cmdp_lp.errors import InputError, InputWarning
 from cmdp_lp.formats.policies.policy import policy_from_dict, policy_to_dict, read_policy, write_policy
 from cmdp_lp.forwarding.base.policy import Mixture, Policy
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 POLICY = Policy(
     [
         ("a", 0, "b", 0.25, 2.0),

@@ -22,7 +22,7 @@ from cmdp_lp.formats.studies.study import (
 from cmdp_lp.forwarding.base.network import Network
 from cmdp_lp.forwarding.formulation import constraints as named
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 STUDY = """
 [network]
 links = [{src = "sensor", dst = "relay", pdr = 0.7}, {src = "relay", dst = "gateway", loss = 0.1}]
