@@ -27,18 +27,24 @@ def numbers(name: str, value: object) -> Array:
 
 def reals(name: str, value: Any) -> Array:
     """Return an array of real numbers, with NaN for any that is masked."""
-    parts = value if isinstance(value, list | tuple) else [value]
-    masked = any(isinstance(part, np.ma.MaskedArray) for part in parts)
     try:
-        array = np.asarray(value) if not masked else np.ma.stack(parts) if parts is value else parts[0]
+        array = np.asarray(_unmasked(value))
     except (TypeError, ValueError):
         raise InputError(f"{name}: must be numbers, in rows of equal length") from None
     if array.dtype.kind == "c":
         raise InputError(f"{name}: must be real, but is complex")
     if array.dtype.kind not in "iuf":
         raise InputError(f"{name}: must hold only numbers")
-    array = array.astype(float, copy=False)
-    return np.ma.filled(array, np.nan) if masked else array
+    return array.astype(float, copy=False)
+
+
+def _unmasked(value: Any, depth: int = 3) -> Any:
+    """Put NaN for what is masked, in lists too: NumPy would take the value under the mask."""
+    if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iuf":
+        return value.astype(float).filled(np.nan)
+    return (
+        [_unmasked(part, depth - 1) for part in value] if depth and isinstance(value, list | tuple) else value
+    )
 
 
 def number(name: str, value: object) -> float:
@@ -101,7 +107,7 @@ def lag(period: float, value: object) -> float:
     return float(lags(np.array([period]), np.array([number("lag", value)]))[0])
 
 
-def matrix(name: str, value: object) -> Array:
+def matrix(name: str, value: object, largest: float = 1e100) -> Array:
     """Return a read-only matrix. One number stands for a 1×1 matrix."""
     array = numbers(name, value)
     if array.size == 0:
@@ -112,8 +118,8 @@ def matrix(name: str, value: object) -> Array:
         raise InputError(f"{name}: must be a matrix, as a list of rows, but has shape {array.shape}")
     if max(array.shape) > 2 * MAX_ORDER:
         order(name, array)
-    if np.abs(array).max() > 1e100:
-        raise InputError(f"{name}: has an entry beyond 1e100; choose other units")
+    if np.abs(array).max() > largest:
+        raise InputError(f"{name}: has an entry beyond {largest:g}; choose other units")
     return frozen(array)
 
 
@@ -155,7 +161,7 @@ def without_rounding(array: Array, allowed: float) -> Array | None:
 
 def semidefinite(name: str, value: object, size: int | None = None, reason: str = "(square)") -> Array:
     """Return a symmetric positive semidefinite matrix: a weight or a covariance."""
-    array = matrix(name, value)
+    array = matrix(name, value, largest=1e200)  # its entries are squares
     order(name, array)
     size = size or len(array)
     shape(name, array, size, size, reason)

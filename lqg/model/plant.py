@@ -10,7 +10,7 @@ from lqg.errors import InputError
 from lqg.model import checks
 from lqg.model.systems import state_space
 from lqg.numerics.matrices import Array, congruent, frozen
-from lqg.numerics.modes import has_silent_output, hidden_mode
+from lqg.numerics.modes import has_full_rank, has_silent_output, hidden_mode
 
 
 @dataclass(frozen=True, init=False, eq=False)
@@ -181,13 +181,17 @@ def check_pair(plant: Plant, cost: Cost) -> None:
     states, inputs = plant.B.shape
     checks.shape("Q", cost.Q, states, states, f"to match A, which is {states}×{states}")
     checks.shape("R", cost.R, inputs, inputs, f"to match B, which is {states}×{inputs}")
-    if mode := hidden_mode(held_dynamics(plant), joint_weight(cost)):
-        if not hidden_mode(plant.A, cost.Q):
-            raise InputError(
-                "R: leaves some steady input free, and Q puts no cost on the state that it leads to; "
-                "give that input some weight"
-            )
+    dynamics, weight = held_dynamics(plant), joint_weight(cost)
+    if not (mode := hidden_mode(dynamics, weight)):
+        return
+    if hidden_mode(plant.A, cost.Q):
         raise InputError(
             f"Q: puts no cost on the mode at s = {mode}, which does not decay, so the cheapest "
             "controller would not stabilise it; give it some weight"
+        )
+    # Only a steady state can be left. Beside very fast modes, a test of rank is the surer one for that.
+    if not has_full_rank(np.vstack([dynamics, weight])):
+        raise InputError(
+            "R: leaves some steady input free, and Q puts no cost on the state that it leads to; "
+            "give that input some weight"
         )

@@ -115,6 +115,14 @@ def _hidden_as_given(A: Array, C: Array, marginal_only: bool) -> str | None:
     return f"{real:.4g} ± {abs(worst.imag):.4g}j" if abs(worst.imag) > rounding else f"{real:.4g}"
 
 
+def has_full_rank(matrix: Array) -> bool:
+    """Tell whether the columns are independent, once each row and column has a largest entry near 1."""
+    for axis in (0, 1) * 20:
+        sizes = np.abs(matrix).max(axis=axis, keepdims=True)
+        matrix = matrix / np.sqrt(np.where(sizes > 0, sizes, 1.0))
+    return len(_row_space(matrix)) == matrix.shape[1]
+
+
 def has_silent_output(A: Array, C: Array, process_noise: Array, measurement_noise: Array) -> bool:
     """Tell whether some combination of the outputs is free of both noises, and so known in advance."""
     scaled, scale = unit_diagonal(measurement_noise)

@@ -11,7 +11,7 @@ from typing import Self
 
 import numpy as np
 
-from lqg.numerics.lyapunov import settle
+from lqg.numerics.lyapunov import discounted_sum, settle
 from lqg.numerics.matrices import (
     Array,
     Indices,
@@ -101,6 +101,9 @@ def first_gain(equation: Riccati) -> Array:
         active, power, information = active[going], power[going], information[going]
         if not active.size:
             break
+    # Without noise a stable plant has P = 0, which Newton's method would approach but never reach.
+    for index in np.flatnonzero(~equation.process.any(axis=(1, 2)) & np.isfinite(P).all(axis=(1, 2))):
+        P[index] *= np.abs(np.linalg.eigvals(equation.transition[index])).max() >= 1
     return replace(equation, measurement=measurement, cross=np.zeros_like(equation.cross)).gain(P)
 
 
@@ -137,6 +140,11 @@ def stabilising_solution(equation: Riccati, gain: Array, reliability: Array, ret
     """
     reached, P = descend(equation, gain, reliability)
     solution = _newton(equation, P, reliability, np.flatnonzero(reached == reliability))
+    if retries and (stuck := np.flatnonzero(np.isnan(reached))).size:
+        # Not even the first gain could be shown to stabilise. Its covariance can still be summed.
+        first, G = equation[stuck], gain[stuck]
+        source = first.process + congruent(G, first.measurement)
+        P[stuck] = discounted_sum(first.transition - G @ first.C, np.zeros(stuck.size), source)
     again = np.flatnonzero(np.isnan(solution[:, 0, 0]) & np.isfinite(P).all(axis=(1, 2)))
     if retries and again.size:
         basis, inverse = rounding_basis(P[again])

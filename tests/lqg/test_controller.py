@@ -111,7 +111,15 @@ def test_other_files_are_refused(tmp_path, content):
 
 
 @pytest.mark.parametrize(
-    "missing", [np.nan, [0.5, np.nan], np.ma.masked, np.ma.masked_equal([9, 1], 9), [np.ma.masked, 1.0]]
+    "missing",
+    [
+        np.nan,
+        [0.5, np.nan],
+        np.ma.masked,
+        np.ma.masked_equal([9, 1], 9),
+        [np.ma.masked, 1.0],
+        [[np.ma.masked_equal([9], 9)], [[1]]],
+    ],
 )
 def test_a_masked_or_nan_measurement_is_a_lost_one(random_problem, missing):
     loop = lqg.sample(*random_problem(6, states=3, outputs=2), period=0.2, lag=0.1)
@@ -130,7 +138,11 @@ def test_what_is_saved_reads_back(random_problem, tmp_path, seed, kind):
     assert np.array_equal(run(loaded, measurements), run(controller, measurements))
 
 
-ANY_JSON = st.recursive(st.none() | st.booleans() | st.integers() | st.floats() | st.text(), st.lists)
+ANY_JSON = st.recursive(
+    st.none() | st.booleans() | st.integers() | st.floats() | st.text(),
+    lambda values: st.lists(values) | st.dictionaries(st.text(), values),
+    max_leaves=10,
+)
 SQUARES = st.lists(st.lists(st.floats(-1e100, 1e100), min_size=2, max_size=2), min_size=2, max_size=2)
 
 
@@ -138,7 +150,7 @@ SQUARES = st.lists(st.lists(st.floats(-1e100, 1e100), min_size=2, max_size=2), m
 def test_any_bytes_give_a_controller_or_an_input_error(loop, tmp_path, data, kind):
     saved = loop.controller(0.9, filter=kind).to_dict()
     changes = data.draw(st.dictionaries(st.sampled_from(list(saved)), ANY_JSON | SQUARES, max_size=2))
-    content = json.dumps(saved | changes).encode()
+    content = json.dumps(data.draw(st.just(saved | changes) | ANY_JSON)).encode()
     cut = data.draw(st.integers(0, len(content)))
     spliced = st.binary(max_size=4).map(lambda part: content[:cut] + part + content[cut + 1 :])
     (tmp_path / "any.json").write_bytes(data.draw(st.just(content) | spliced | st.binary()))
