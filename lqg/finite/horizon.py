@@ -15,7 +15,7 @@ from lqg.model.sampling import Hold
 from lqg.model.units import rescaled
 from lqg.numerics.matrices import Array, congruent, frozen, inner, symmetric, unit_diagonal
 from lqg.results import Criterion, Estimate
-from lqg.steady.confirmation import AGREEMENT, paid_over
+from lqg.steady.confirmation import AGREEMENT
 from lqg.steady.sampled import SampledLoop
 
 _MAX_STEPS = 1_000_000
@@ -117,23 +117,11 @@ def plan(
         over = last if step == steps - 1 else whole
         floor += float(inner(cost_to_go, over.noise) + over.noise_cost)
         feedbacks[step], penalties[step], cost_to_go = _step_back(over, cost_to_go)
-    start = congruent(first.transition, initial) + first.noise
-    informed = floor + float(inner(cost_to_go, start))
     floor += float(inner(first.noise, cost_to_go + penalties.sum(axis=0)) + first.noise_cost)
     floor += float(inner(first.weight[:states, :states] + congruent(first.transition.T, cost_to_go), initial))
     if not math.isfinite(floor):
         raise NumericalError("the control Riccati recursion overflowed")
-    paid = paid_over([whole] * (steps - 1) + [last], feedbacks, start, terminal)
-    if not abs(paid - informed) <= AGREEMENT * floor:
-        raise NumericalError(
-            "the cost over this horizon cannot be confirmed: the Riccati recursion and the closed loop "
-            "disagree, as the problem is too ill-conditioned"
-        )
-
-    if criterion == "per-sample":
-        floor -= steps * float(whole.noise_cost)
     divisor = steps * sampled.per_period(criterion)
-    floor /= divisor
 
     # With independent noises the outputs can be taken one at a time, and nothing is inverted.
     scaled, scale = unit_diagonal(plant.measurement_noise)
@@ -147,7 +135,20 @@ def plan(
         penalties=congruent(first.transition.T, penalties) / divisor,
         reliability=reliability,
     )
-    lower, upper = (floor + part for part in _error_bounds(filtering))
+    error_bounds, filter_gains = _error_bounds(filtering)
+    totals = floor + divisor * error_bounds
+    paid = _paid(sampled, filtering, feedbacks, filter_gains, terminal)
+    finite = np.isfinite(totals)
+    if not np.allclose(paid[finite], totals[finite], rtol=AGREEMENT, atol=0):
+        raise NumericalError(
+            "the cost over this horizon cannot be confirmed: the Riccati recursions and the closed loop "
+            "disagree, as the problem is too ill-conditioned"
+        )
+
+    if criterion == "per-sample":
+        floor -= steps * float(whole.noise_cost)
+    floor /= divisor
+    lower, upper = map(float, floor + np.maximum.accumulate(error_bounds))
     finite_variance = variance_is_finite(sampled, reliability)
     given = frozen(units.feedback(feedbacks @ first.response))
     return FiniteHorizon(given, steps * period, lower, upper, filtering, floor, finite_variance)
@@ -177,19 +178,56 @@ def _step_back(over: Hold, cost_to_go: Array) -> tuple[Array, Array, Array]:
 
 
 @np.errstate(all="ignore")
-def _error_bounds(filtering: Filtering) -> tuple[float, float]:
-    """Bound the sum of tr(penalty · E[P]) by the two modified Riccati recursions."""
+def _error_bounds(filtering: Filtering) -> tuple[Array, Array]:
+    """Bound the sum of tr(penalty · E[P]) by the two modified Riccati recursions.
+
+    Also returns the upper one's filter gains, by step and output.
+    """
     arrives, transition = filtering.reliability, filtering.transition
     priors, totals = np.array([filtering.initial] * 2), np.zeros(2)
-    for penalty in filtering.penalties:
+    gains = np.zeros((len(filtering.penalties), *filtering.C.shape))
+    for step, penalty in enumerate(filtering.penalties):
         corrected = priors[1]
-        for row, variance in zip(filtering.C, filtering.variances, strict=True):
+        for output, (row, variance) in enumerate(zip(filtering.C, filtering.variances, strict=True)):
             seen = corrected @ row
             if (spread := row @ seen + variance) > 0:
-                corrected = corrected - np.outer(seen, seen / spread)
+                gains[step, output] = gain = seen / spread
+                corrected = corrected - seen[:, None] * gain
         priors = (1 - arrives) * priors
         priors[1] += arrives * corrected
         totals += inner(penalty, priors)
         priors = symmetric(transition @ priors @ transition.T) + filtering.noise
-    lower, upper = np.where(np.isfinite(totals), totals, np.inf)
-    return float(lower), float(max(lower, upper))
+    return np.where(np.isfinite(totals), totals, np.inf), gains
+
+
+@np.errstate(all="ignore")
+def _paid(
+    sampled: SampledLoop, filtering: Filtering, feedbacks: Array, gains: Array, terminal: Array
+) -> Array:
+    """Return both bounds again, as all that the closed loop pays under the computed gains.
+
+    The covariances of the estimate, at each actuation, and of its error, at each sample, are carried
+    forward. Neither the cost to go nor the penalties are used.
+    """
+    (whole, first, last), arrives, states = sampled.holds, filtering.reliability, len(terminal)
+    identity, errors = np.eye(states), np.array([filtering.initial] * 2)
+    paid = inner(first.weight[:states, :states], errors) + first.noise_cost
+    estimates = np.zeros_like(errors)
+    for step, over in enumerate([whole] * (len(gains) - 1) + [last]):
+        # For the lower bound, a sample moves the whole error into the estimate.
+        moved, left = np.zeros((2, *errors.shape))
+        moved[0], left[1] = errors
+        for row, variance, gain in zip(filtering.C, filtering.variances, gains[step], strict=True):
+            kept, square = identity - gain[:, None] * row, gain[:, None] * gain
+            moved[1] += (row @ left[1] @ row + variance) * square
+            left[1] = kept @ left[1] @ kept.T + variance * square
+        errors = (1 - arrives) * errors + arrives * left
+        estimates += arrives * first.transition @ moved @ first.transition.T
+        unknown = first.transition @ errors @ first.transition.T + first.noise
+        held = np.concatenate([identity, -feedbacks[step]])
+        paid += inner(held.T @ over.weight @ held, estimates) + over.noise_cost
+        paid += inner(over.weight[:states, :states], unknown)
+        closed = over.response @ held
+        estimates = closed @ estimates @ closed.T
+        errors = whole.transition @ errors @ whole.transition.T + whole.noise
+    return paid + inner(terminal, estimates + congruent(last.transition, unknown) + last.noise)

@@ -46,17 +46,6 @@ class ClosedLoop:
         return np.abs(paid + self.on_lag[index] - cost) <= AGREEMENT * (cost + self.shared[index])
 
 
-def paid_over(holds: list[Hold], feedbacks: Array, covariance: Array, terminal: Array) -> float:
-    """Return the cost of feeding back the exact state over some holds, by carrying its covariance forward."""
-    paid, identity = 0.0, np.eye(len(covariance))
-    for over, feedback in zip(holds, feedbacks, strict=True):
-        held = np.concatenate([identity, -feedback])
-        closed = over.response @ held
-        paid += float(np.vdot(over.weight @ held, held @ covariance) + over.noise_cost)
-        covariance = closed @ covariance @ closed.T + over.noise
-    return paid + float(inner(terminal, covariance))
-
-
 def _total(power: Array, weight: Array) -> Array:
     """Sum Mᵏ · weight · Mᵏᵀ over k by doubling, with NaN where the powers of M do not die away."""
     total, active = weight.copy(), np.arange(len(weight))

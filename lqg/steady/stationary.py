@@ -108,10 +108,9 @@ class Designs:
                 AccuracyWarning,
                 stacklevel=4,
             )
-        least = np.where(np.isnan(least), 0.0, least)
-        most = np.where(np.isnan(most), np.inf, np.maximum(most, least))
+        most = np.where(np.isnan(most), np.inf, np.fmax(most, least))
         lower, upper = (np.where(self.solved, self.rate(part, criterion), np.inf) for part in (least, most))
-        return np.where(disputed, 0.0, lower), np.where(disputed, np.inf, upper), disputed
+        return np.where(disputed | np.isnan(lower), 0.0, lower), np.where(disputed, np.inf, upper), disputed
 
     def _filtered(self, P: Array, reliability: Array) -> tuple[Array, Array]:
         """Return the mean covariances of the correction to a prior, and of the error that it leaves."""
@@ -136,14 +135,19 @@ class Designs:
 
     @np.errstate(all="ignore")
     def sharp_lower(self, reliability: Array, criterion: Criterion) -> Array:
-        """Return a lower bound from the error after an arrival being at least the loss-free one; or NaN."""
+        """Bound the cost from below: no arrival leaves less than the loss-free error. NaN if unconfirmed."""
         least = np.full(len(reliability), np.nan)
         index = np.flatnonzero(self.lower_is_finite(reliability))
         over, arrives, noise = self.over_period[index], reliability[index], self.plant.measurement_noise
-        _, corrected = correct(self.priors(index, np.ones(len(index)), noise), self.plant.C, noise)
-        share = arrives[:, None, None]
+        always = np.ones(len(index))
+        best = self.priors(index, always, noise)
+        corrected, share = self._filtered(best, always)[1], arrives[:, None, None]
         P = discounted_sum(over.transition, arrives, (1 - share) * over.noise + share * corrected)
-        least[index] = inner(self.penalty[index], P)
+        floor, penalty = self.floor[index], self.penalty[index]
+        correction = share * (congruent(over.transition, P) + over.noise - corrected)
+        agreed = self._confirms_filter(index, always, best, floor + inner(penalty, corrected))
+        agreed &= self.closed.confirms(index, floor + inner(penalty, P), correction, P)
+        least[index] = np.where(agreed, inner(penalty, P), np.nan)
         return self.rate(least, criterion)
 
 

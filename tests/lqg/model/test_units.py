@@ -2,6 +2,7 @@
 
 from dataclasses import astuple
 
+import control
 import numpy as np
 import pytest
 from hypothesis import given
@@ -128,3 +129,69 @@ def test_a_wrong_feedback_gives_no_cost_over_a_horizon(loop, monkeypatch):
     monkeypatch.setattr(horizon, "_step_back", spoiled)
     with pytest.raises(lqg.NumericalError, match="cannot be confirmed"):
         loop.finite_horizon(0.9, duration=5)
+
+
+@pytest.mark.parametrize("part", [0, 1])
+def test_a_wrong_filter_gives_no_cost_over_a_horizon(loop, monkeypatch, part):
+    def spoiled(filtering, right=horizon._error_bounds):
+        return [1.01 * each if index == part else each for index, each in enumerate(right(filtering))]
+
+    monkeypatch.setattr(horizon, "_error_bounds", spoiled)
+    with pytest.raises(lqg.NumericalError, match="cannot be confirmed"):
+        loop.finite_horizon(0.9, duration=5)
+
+
+def test_a_wrong_loss_free_filter_does_not_sharpen_a_bound(unstable, loop, monkeypatch):
+    def spoiled(self, index, reliability, noise, right=stationary.Designs.priors):
+        return right(self, index, reliability, noise * (100 if reliability[0] == 1 else 1))
+
+    monkeypatch.setattr(stationary.Designs, "priors", spoiled)
+    table = lqg.sweep(*unstable, period=0.25, lag=0.1, reliability=0.9, sharpen=True)
+    assert table.lower[0] == pytest.approx(loop.cost_bounds(0.9).lower, rel=1e-12)
+
+
+def filtered_and_delayed(top, bottom, order, corner, terms, delay):
+    """Return a plant behind a Butterworth filter and a Padé delay: multiplied out, and in sections."""
+
+    def section(pole, passes_all):
+        speed = abs(pole)
+        bottom = np.poly([pole / speed, pole.conjugate() / speed])
+        top = bottom * [1, -1, 1] if passes_all else [1]
+        A, B, C, D = signal.tf2ss(top, bottom)
+        return control.ss(speed * A, speed * B, C, D)
+
+    chain = control.ss(*signal.tf2ss(top, bottom))
+    for passes_all, poles in enumerate(
+        [corner * signal.buttap(order)[1], np.roots(control.pade(1, terms)[1]) / delay]
+    ):
+        for pole in poles[poles.imag > 0]:
+            chain = section(pole, passes_all) * chain
+    lags = control.tf(*signal.butter(order, corner, analog=True)) * control.tf(*control.pade(delay, terms))
+    return control.tf(top, bottom) * lags, chain
+
+
+@pytest.mark.parametrize(
+    ("parts", "period", "R"),
+    [
+        (([1], [1, 1, 0], 8, 5e4, 6, 2e-3), 3e-3, 1e-3),  # Q has entries beyond 1e100
+        (([1], [1, 1, 0], 6, 25079, 6, 2.6e-4), 1e-3, 0),  # the input looks free beside the fast modes
+        (([1, 2], [1, 0.2, 4, 0], 4, 100, 2, 1.35e-3), 1.487e-3, 0),  # the first filter gain looks unstable
+    ],
+)
+def test_filters_and_delays_cost_the_same_multiplied_out(parts, period, R):
+    costs = []
+    for system in filtered_and_delayed(*parts):
+        plant = lqg.Plant.from_system(system, input_noise=1, measurement_noise=0.01)
+        loop = lqg.sample(plant, lqg.Cost.on_outputs(plant, 1, R), period=period, lag=period / 3)
+        costs.append([loop.cost_bounds(reliability).upper for reliability in (0.9, 1)])
+    assert np.isfinite(costs).all()
+    assert costs[0] == pytest.approx(costs[1], rel=1e-6)
+
+
+@pytest.mark.parametrize(("noise", "weight"), [(0, 1), (1, 0)])
+def test_a_stable_plant_without_noise_or_without_weight_costs_nothing(noise, weight):
+    plant = lqg.Plant(
+        [[-1, 2], [0, -3]], [[0], [1]], [[1, 0]], process_noise=noise * np.eye(2), measurement_noise=1
+    )
+    loop = lqg.sample(plant, lqg.Cost(weight * np.eye(2), 1), period=0.1, lag=0.04)
+    assert loop.expected_cost(0.7) == lqg.Bracket(0, 0, converged=True)
