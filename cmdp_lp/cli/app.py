@@ -27,11 +27,18 @@ from cmdp_lp.cli import (
     tradeoff,
     verify,
 )
-from cmdp_lp.cli.numbers import Command
+from cmdp_lp.cli.usage import Command, described
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError
 from cmdp_lp.formats.base.inputs import protected
 
-app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+# Plain help needs no Rich, so it starts sooner, and brackets in it or in a user's argument are not markup.
+app = typer.Typer(
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"max_content_width": 110},
+)
 
 
 def _show_version(asked: bool) -> None:
@@ -100,7 +107,8 @@ for _command in (
     export.export,
     bench.bench,
 ):
-    app.command(cls=Command)(_guarded(_command))
+    _summary = str(_command.__doc__).partition("\n")[0]  # or the list of commands would cut it short
+    app.command(cls=Command, short_help=_summary)(described(_guarded(_command)))
 
 
 def main() -> None:

@@ -3,45 +3,28 @@
 A flag's metavar is its unit: SECONDS takes a duration; RELIABILITY, SHARE and PERCENT take a per cent sign.
 """
 
-import functools
-from collections.abc import Callable
 from contextlib import suppress
-from typing import Any, get_args, get_type_hints
+from typing import Any
 
 from typer import BadParameter
-from typer.core import TyperCommand
+from typer.models import OptionInfo
 
 from cmdp_lp.errors import InputError
 
 _WHOLE_IN_PERCENT = {"RELIABILITY": 100, "SHARE": 100, "PERCENT": 1}
 
 
-class Command(TyperCommand):
-    """A command whose numeric flags all read numbers in this way. Their ranges are checked as usual."""
-
-    def __init__(self, *arguments: Any, **settings: Any) -> None:
-        super().__init__(*arguments, **settings)
-        hints = get_type_hints(settings["callback"])
-        for flag in self.params:
-            if kinds := _members(hints.get(flag.name or "")) & {int, float}:
-                # Typer's `parser=` would drop the range, from the check and from the help.
-                vars(flag)["process_value"] = functools.partial(
-                    _process, flag.process_value, flag, int in kinds
-                )
-
-
-def _members(hint: Any) -> set[Any]:
-    return {hint}.union(*map(_members, get_args(hint)))
-
-
-def _process(strict: Callable[..., Any], flag: Any, whole: bool, ctx: Any, value: Any) -> Any:
-    def read(one: Any) -> Any:
-        return _read(one, flag.metavar, whole=whole) if isinstance(one, str) else one
-
+def parse(given: Any, option: OptionInfo, *, whole: bool) -> Any:
+    """Read a flag's value or take its default. Typer leaves the range to a parser, so check that too."""
     try:
-        return strict(ctx, [*map(read, value)] if isinstance(value, list | tuple) else read(value))
+        value = _read(given, option.metavar, whole=whole) if isinstance(given, str) else given
     except InputError as error:
-        raise BadParameter(str(error).removeprefix(": "), ctx, flag) from None
+        raise BadParameter(str(error).removeprefix(": ")) from None
+    if option.min is not None and not value >= option.min:
+        raise BadParameter(f"must be at least {option.min:,}, not {given!r}")
+    if option.max is not None and not value <= option.max:
+        raise BadParameter(f"must be at most {option.max:,}, not {given!r}")
+    return value
 
 
 def _read(text: str, unit: str | None, *, whole: bool) -> float:

@@ -1,6 +1,7 @@
 """What goes to the terminal. Text from a user's files is shown, and never acted on."""
 
 import contextlib
+import functools
 import math
 import signal
 import sys
@@ -24,18 +25,24 @@ def printable(text: object) -> str:
     )
 
 
-def _console(*, stderr: bool = False) -> Any:
-    from rich.console import Console
+@functools.cache
+def _console_class() -> Any:
+    from rich.console import Console  # late, as `--help` does without it
 
+    class Terminal(Console):
+        def on_broken_pipe(self) -> None:
+            raise BrokenPipeError  # Rich would exit with 1, which here means "no"
+
+        def show_cursor(self, show: bool = True) -> bool:
+            return False  # it stays visible, as Ctrl-C may leave no time to restore it
+
+    return Terminal
+
+
+def _console(*, stderr: bool = False) -> Any:
     # In a pipe, nothing is cut to fit a width.
     width = None if (sys.stderr if stderr else sys.stdout).isatty() else 10_000
-    console = Console(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
-    vars(console).update(on_broken_pipe=_reraise)  # Rich would exit with 1, which here means "no"
-    return console
-
-
-def _reraise() -> None:
-    raise BrokenPipeError
+    return _console_class()(stderr=stderr, width=width, markup=False, emoji=False, highlight=False)
 
 
 def say(text: object = "", style: str | None = None) -> None:
@@ -64,18 +71,21 @@ def table(title: str, header: Sequence[str], rows: Iterable[Sequence[object]]) -
     from rich import box
     from rich.table import Table
 
-    console, drawn = _console(), Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
-    for heading in header:
-        drawn.add_column(printable(heading), justify="right", overflow="fold")
-    for row in rows:
-        drawn.add_row(*(printable(number(cell) if isinstance(cell, float) else cell) for cell in row))
+    cells = [[printable(number(cell) if isinstance(cell, float) else cell) for cell in row] for row in rows]
+    console = _console()
     unlimited = console.options.update_width(10_000)
-    while len(drawn.columns) > 3 and console.measure(drawn, options=unlimited).maximum > console.width:
-        drawn.columns.pop()
+    for shown in range(len(header), min(len(header), 3) - 1, -1):
+        drawn = Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
+        for heading in header[:shown]:
+            drawn.add_column(printable(heading), justify="right", overflow="fold")
+        for row in cells:
+            drawn.add_row(*row[:shown])
+        if console.measure(drawn, options=unlimited).maximum <= console.width:
+            break
     say()
     say(title, "bold")
     console.print(drawn)
-    if hidden := header[len(drawn.columns) :]:
+    if hidden := header[shown:]:
         say(f"(a wider terminal also shows {', '.join(hidden)})")
 
 
@@ -125,9 +135,6 @@ def progress() -> Iterator[Callable[[str, int, int], None]]:
     from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeElapsedColumn
 
     console = _console(stderr=True)
-    console.show_cursor = lambda show=True: (
-        False
-    )  # it stays visible, as Ctrl-C may leave no time to restore it
     columns = (
         TextColumn("{task.description}", markup=False),
         BarColumn(),

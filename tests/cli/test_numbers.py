@@ -50,7 +50,9 @@ def test_spellings(command, flag, text, value):
         ("forward", "--budget", "50%", "needs an amount"),
         ("forward", "--budget", "5s", "not a number"),
         ("forward", "--time-limit", "5 parsecs", "unknown unit"),
-        ("simulate", "--periods", "1e2", "200"),
+        ("simulate", "--periods", "1e2", "at least 200"),
+        ("design", "--workers", "1025", "at most 1,024"),
+        ("tradeoff", "--within", "nan", "at least 0"),
     ],
 )
 def test_refusals(command, flag, text, cause):
