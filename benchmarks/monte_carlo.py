@@ -1,6 +1,6 @@
 """Time the compiled Monte Carlo estimate against batched NumPy, and the harder Riccati problems.
 
-Run it as `python benchmarks/monte_carlo.py` on an idle machine.
+Run it as `python -m benchmarks.monte_carlo` on an idle machine.
 """
 
 import os
@@ -9,6 +9,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
+from unittest import mock
 
 import numpy as np
 
@@ -16,7 +17,6 @@ import lqg
 from lqg.finite.montecarlo import Filtering
 
 RELIABILITY = 0.82
-TARGET_RATIO = 15
 
 
 def reference_loop() -> lqg.Loop:
@@ -39,7 +39,7 @@ def large_problem() -> lqg.Bounds:
     return lqg.sample(plant, lqg.Cost(np.eye(50), np.eye(5)), period=0.2, lag=0.1).cost_bounds(RELIABILITY)
 
 
-def stacked_numpy(model: Filtering, runs: int) -> np.ndarray:
+def stacked_numpy(model: Filtering, runs: int, *_: Any) -> np.ndarray:
     """Batch the runs as one usually would: a stack of covariance matrices, and a loop over time."""
     rng, total = np.random.default_rng(0), np.zeros(runs)
     P = np.tile(model.initial, (runs, 1, 1))
@@ -55,7 +55,7 @@ def stacked_numpy(model: Filtering, runs: int) -> np.ndarray:
     return total
 
 
-def tuned_numpy(model: Filtering, runs: int) -> np.ndarray:
+def tuned_numpy(model: Filtering, runs: int, *_: Any) -> np.ndarray:
     """Batch them in the kernel's layout, with the runs last, so that a prediction is one matrix product."""
     rng, total, states = np.random.default_rng(0), np.zeros(runs), len(model.initial)
     P = np.tile(model.initial.reshape(-1, 1), runs)
@@ -96,12 +96,12 @@ def main(runs: int = 10_000, duration: float = 500) -> None:
     print(f"  {'compiled, all cores':30}{compiled:9.3f} s   cost {estimate.mean:.2f}")
 
     for name, baseline in (("batched NumPy", stacked_numpy), ("NumPy in the kernel's layout", tuned_numpy)):
-        seconds, costs = timed(partial(baseline, horizon._filtering, runs), 3)
-        mean, ratio = horizon._floor + costs.mean(), seconds / compiled
+        with mock.patch("lqg.finite.horizon.error_costs", baseline):  # the same call, with another kernel
+            seconds, theirs = timed(partial(horizon.monte_carlo, runs), 3)
+        mean, ratio = theirs.mean, seconds / compiled
         if not abs(mean - estimate.mean) < estimate.upper - estimate.lower:
             raise SystemExit(f"{name} gives {mean}, which disagrees with {estimate}")
-        target = f" (target {TARGET_RATIO})" if baseline is stacked_numpy else ""
-        print(f"  {name:30}{seconds:9.3f} s   cost {mean:.2f}   ratio {ratio:.1f}{target}")
+        print(f"  {name:30}{seconds:9.3f} s   cost {mean:.2f}   ratio {ratio:.1f}")
 
     for name, work in {
         "expected cost to 0.1%": partial(loop.expected_cost, RELIABILITY, rtol=1e-3),

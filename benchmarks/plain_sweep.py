@@ -1,4 +1,4 @@
-"""The co-design sweep as one would write it with NumPy and SciPy: the baseline for `headline.py`.
+"""The co-design sweep as one would write it with NumPy and SciPy: the baseline for `rows.py`.
 
 It shares no code with the toolkit, and takes the short cuts that a careful person would: one DP pass
 serves every deadline whose budget is slack, the price is found by chords and not by bisection, each

@@ -1,22 +1,18 @@
 """Split the time of the headline solves between the compiled kernels, HiGHS and Python.
 
-    python benchmarks/where_time_goes.py FOLDER
-
-FOLDER has mesh200.csv and mesh500.csv. Only the calls listed are timed, as a profiler that sees every
-Python call would inflate Python's share.
+Run it as `python -m benchmarks.where_time_goes`. Only the calls listed are timed, as a profiler that sees
+every Python call would inflate Python's share.
 """
 
-import sys
+import argparse
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from headline import mesh_problem
-
+from benchmarks.measuring import Setup, print_table
 from cmdp_lp.mdp.core import highs
 from cmdp_lp.mdp.finite import kernels
 
@@ -25,11 +21,10 @@ PARTS = {
     "forward passes": (kernels, "follow"),
     "HiGHS": (highs, "solved"),
 }
-REPEATS = 200
 
 
-def split(folder: Path, mesh: str, relay: float | None) -> list[str]:
-    problem = mesh_problem(folder, mesh, relay)
+def split(setup: Setup, nodes: int, kind: str) -> list[str]:
+    problem, repeats = setup.mesh(nodes, kind), 1 if setup.tiny else 200
     problem.solve()
     seconds, calls = dict.fromkeys(PARTS, 0.0), Counter[str]()
 
@@ -46,27 +41,26 @@ def split(folder: Path, mesh: str, relay: float | None) -> list[str]:
     for part, (module, name) in PARTS.items():
         mock.patch.object(module, name, timed(part, getattr(module, name))).start()
     start = time.perf_counter()
-    for _ in range(REPEATS):
+    for _ in range(repeats):
         replace(problem, network=replace(problem.network)).solve()
     total = time.perf_counter() - start
     mock.patch.stopall()
     shares = [
-        f"{seconds[part] / total:.0%} ({calls[part] // REPEATS})" if calls[part] else "" for part in PARTS
+        f"{seconds[part] / total:.0%} ({calls[part] // repeats})" if calls[part] else "" for part in PARTS
     ]
     return [
-        f"{mesh}, {'relay budgets' if relay else 'budget'}",
+        f"{setup.nodes(nodes)} nodes, {'relay budgets' if kind == 'relay' else 'budget'}",
         *shares,
         f"{1 - sum(seconds.values()) / total:.0%}",
     ]
 
 
-def main() -> None:
-    if len(sys.argv) != 2:
-        sys.exit(__doc__)
-    cases = ("mesh200", None), ("mesh500", None), ("mesh200", 0.8)
-    header = ["work", *PARTS, "set-up and Python"]
-    for cells in (header, ["---"] * len(header), *(split(Path(sys.argv[1]), *case) for case in cases)):
-        print(f"| {' | '.join(cells)} |")
+def main(given: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.where_time_goes", description=__doc__)
+    Setup.add_options(parser)
+    setup = Setup(**vars(parser.parse_args(given)))
+    cases = (200, "budget"), (500, "budget"), (200, "relay")
+    print_table(["work", *PARTS, "set-up and Python"], [split(setup, *case) for case in cases])
 
 
 if __name__ == "__main__":

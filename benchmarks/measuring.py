@@ -1,0 +1,152 @@
+"""What the benchmarks share: their inputs, the clock, and the two kinds of result."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import math
+import statistics
+import time
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import cmdp_lp
+from cmdp_lp import bench
+
+SECONDS, LONGEST = 2.0, 30.0
+_STUDY = """
+[network]
+links = {links}
+source = {source}
+sink = {sink}
+slot = "10 ms"
+energy_per_second = 40
+
+[plant]
+A = [[0, 1], [-1, 2]]
+B = [[0], [1]]
+C = [[1, 0]]
+process_noise = [[0.5, 0], [0, 0.5]]
+measurement_noise = [[1e-4]]
+
+[cost]
+Q = [[2, 0], [0, 1]]
+R = [[1]]
+
+[search]
+period = {{ from = "{periods[0]}0 ms", to = "{last}0 ms" }}
+lag = "period"
+rank_by = "upper-bound"
+"""
+
+
+class CheckError(Exception):
+    """An answer is not what it must be, so its time means nothing."""
+
+
+class Ratio(NamedTuple):
+    """Our time beside a baseline's, in seconds, and how well the answers agree."""
+
+    work: str
+    against: str
+    ours: float
+    baseline: float
+    check: str
+
+    HEADER = ("work", "against", "ours", "baseline", "ratio", "check")
+
+    def cells(self) -> list[str]:
+        ratio = self.baseline / self.ours
+        factor = f"{math.floor(ratio):,}×" if ratio >= 10 else f"{ratio:.2g}×"
+        return [self.work, self.against, clock(self.ours), clock(self.baseline), factor, self.check]
+
+
+class Figure(NamedTuple):
+    """A measurement with no baseline."""
+
+    work: str
+    measured: str
+
+    HEADER = ("work", "measured")
+
+    def cells(self) -> list[str]:
+        return list(self)
+
+
+@dataclass(frozen=True)
+class Setup:
+    """The networks to measure on. `trace` is a file with its source and sink, for the design rows."""
+
+    seed: int = 0
+    trace: Sequence[str] | None = None
+    tiny: bool = False
+
+    @staticmethod
+    def add_options(parser: argparse.ArgumentParser) -> None:
+        parser.add_argument("--seed", type=int, default=0, help="the seed of the meshes; by default 0")
+        parser.add_argument("--tiny", action="store_true", help="only try the script, on small problems")
+
+    def nodes(self, full: int) -> int:
+        return min(full, 20 + full // 100) if self.tiny else full
+
+    def mesh(self, nodes: int, kind: str = "budget") -> cmdp_lp.ForwardingProblem:
+        """Return the problem that `cmdp-lp bench --family mesh` solves at this size."""
+        return bench.cases("mesh", [self.nodes(nodes)], constraints=[kind], seed=self.seed)[0].problem
+
+    @property
+    def periods(self) -> range:
+        """The periods that the study tries, in slots."""
+        return range(12, 17) if self.tiny else range(6, 51)
+
+    @property
+    def site(self) -> str:
+        return Path(self.trace[0]).name if self.trace else f"a mesh of {self.nodes(50)} nodes"
+
+    def write_study(self, folder: str | Path) -> Path:
+        """Write a study of the paper's plant, over the trace or else over a dense mesh."""
+        if self.trace:
+            links, source, sink = self.trace
+        else:
+            network = bench.mesh(self.nodes(50), degree=16, rng=self.seed)
+            links, source, sink = str(Path(folder, "links.csv")), "0", str(len(network.nodes) - 1)
+            rows = zip(network.src, network.dst, network.pdr, strict=True)
+            Path(links).write_text("src,dst,pdr\n" + "".join(f"{a},{b},{pdr}\n" for a, b, pdr in rows))
+        names = {"links": str(Path(links).resolve()), "source": source, "sink": sink}
+        quoted = {key: json.dumps(name, ensure_ascii=False) for key, name in names.items()}
+        path = Path(folder, "study.toml")
+        path.write_text(_STUDY.format(**quoted, periods=self.periods, last=self.periods[-1]), "utf-8")
+        return path
+
+    def timed(
+        self, work: Callable[..., Any], prepare: Callable[[], tuple[Any, ...]] = tuple
+    ) -> tuple[float, Any]:
+        """Return the median time of ``work(*prepare())``, without that of `prepare`, and the last result."""
+        times: list[float] = []
+        while not times or (not self.tiny and sum(times) < (SECONDS if len(times) >= 3 else LONGEST)):
+            arguments = prepare()
+            start = time.perf_counter()
+            result = work(*arguments)
+            times.append(time.perf_counter() - start)
+        return statistics.median(times), result
+
+
+def require(holds: bool, fault: str) -> None:
+    if not holds:
+        raise CheckError(fault)
+
+
+def clock(seconds: float) -> str:
+    return f"{seconds * 1000:.3g} ms" if seconds < 0.9995 else f"{seconds:.3g} s"
+
+
+def size(problem: cmdp_lp.ForwardingProblem) -> str:
+    network = problem.network
+    return f"{len(network.nodes):,} nodes, {len(network.src):,} links, {problem.deadline} slots"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    for cells in (header, ["---"] * len(header), *rows):
+        print(f"| {' | '.join(cells)} |")
+    print()
