@@ -4,6 +4,8 @@ from pathlib import Path
 
 from cmdp_lp.errors import InputError, suggestion
 
+__all__ = ["names", "path", "template"]
+
 _FOLDER = Path(__file__).parent
 _NAMES = ("six-hop", "pendulum", "reactor")
 
