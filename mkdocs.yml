@@ -64,10 +64,11 @@ plugins:
             docstring_options: { warn_missing_types: false, warn_unknown_params: false } # some are **options
             docstring_section_style: list
             filters: ["!^_"]
+            line_length: 90
             members_order: source
             merge_init_into_class: true
             separate_signature: true
-            show_if_no_docstring: true
+            show_labels: false
             show_root_heading: true
             show_root_full_path: false
             show_signature_annotations: true

@@ -41,7 +41,12 @@ def _moved(target: re.Match[str]) -> str:
 
 def _reference(package: str) -> str:
     module = importlib.import_module(package)
-    entries = (f"::: {package}.{name}" for name in sorted(module.__all__, key=str.lower))
+    entries = []
+    for name in sorted(module.__all__, key=str.lower):
+        # A class's signature or docstring tells of its fields, but a named tuple has no signature.
+        value = getattr(module, name)
+        bare = not isinstance(value, type) or issubclass(value, tuple)
+        entries.append(f"::: {package}.{name}\n    options: {{show_if_no_docstring: {bare}}}")
     return "\n\n".join([f"# `{package}`", module.__doc__ or "", *entries])
 
 
@@ -58,6 +63,8 @@ def on_page_content(content: str, page: Any, **_: Any) -> str:
         mathml = convert(html.unescape(latex), display="block" if tag == "div" else "inline")
         if unknown := re.findall(r"\\[A-Za-z]+", mathml):  # the converter passes these through
             _log.warning("%s: unknown in a formula: %s", page.file.src_uri, ", ".join(unknown))
+        if mathml.count("<mtr") < len(re.findall(r"\\\\|\\begin", latex)):
+            _log.warning("%s: a formula lost a row; does its last cell hold nothing?", page.file.src_uri)
         return opening + mathml + closing
 
     return _FORMULA.sub(drawn, content)
