@@ -8,7 +8,7 @@ import math
 import statistics
 import time
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -79,21 +79,24 @@ class Figure(NamedTuple):
 class Setup:
     """The networks to measure on. `trace` is a file with its source and sink, for the design rows."""
 
-    seed: int = 0
+    seed: int = 1  # with 0, the mesh of 200 nodes has one bottleneck, which makes relay budgets easy
     trace: Sequence[str] | None = None
     tiny: bool = False
 
     @staticmethod
     def add_options(parser: argparse.ArgumentParser) -> None:
-        parser.add_argument("--seed", type=int, default=0, help="the seed of the meshes; by default 0")
+        parser.add_argument(
+            "--seed", type=int, default=Setup.seed, help="of the meshes; by default %(default)s"
+        )
         parser.add_argument("--tiny", action="store_true", help="only try the script, on small problems")
 
     def nodes(self, full: int) -> int:
         return min(full, 20 + full // 100) if self.tiny else full
 
     def mesh(self, nodes: int, kind: str = "budget") -> cmdp_lp.ForwardingProblem:
-        """Return the problem that `cmdp-lp bench --family mesh` solves at this size."""
-        return bench.cases("mesh", [self.nodes(nodes)], constraints=[kind], seed=self.seed)[0].problem
+        """Return the problem of `cmdp-lp bench --family mesh`. The kind "relay" adds relay budgets."""
+        problem = bench.cases("mesh", [self.nodes(nodes)], seed=self.seed)[0].problem
+        return replace(problem, constraints=[cmdp_lp.RelayBudget(0.8)]) if kind == "relay" else problem
 
     @property
     def periods(self) -> range:

@@ -51,6 +51,10 @@ def time_baseline(setup: Setup, name: str, nodes: int, kind: str) -> tuple[float
     return setup.timed(solver(problem) if name == "storm" else lambda: solver(problem)())
 
 
+def binding(best: cmdp_lp.Solution) -> int:
+    return sum(price > 0 for name, price in best.prices.items() if name != "budget")
+
+
 def forwarding(setup: Setup, nodes: int, against: str, kind: str = "budget", **how: Any) -> Ratio:
     problem = setup.mesh(nodes, kind)
     baseline, answer = time_baseline(setup, against, nodes, kind)
@@ -60,7 +64,7 @@ def forwarding(setup: Setup, nodes: int, against: str, kind: str = "budget", **h
     require(not verdict.fault, f"{BASELINES[against]}: {verdict.fault}")
     apart = abs(best.reliability - verdict.reliability) if verdict.error is None else verdict.error
     require(apart <= AGREEMENT[against], f"the reliabilities are {apart:.2g} apart")
-    limits = "budget" if kind == "budget" else "budget and relay budgets"
+    limits = "budget" if kind == "budget" else f"budget and relay budgets of which {binding(best)} bind"
     method = "`lp` from the DP's basis" if how.get("warm_start") else f"`{how.get('method', 'auto')}`"
     work = f"{size(problem)}, {limits}, {method}"
     return Ratio(work, BASELINES[against], ours, baseline, f"{apart:.0e} apart")
@@ -122,9 +126,8 @@ def scale_relays(setup: Setup) -> Figure:
     best = replace(problem, network=replace(problem.network)).solve(tolerance=1e-6, time_limit=300)
     seconds = time.perf_counter() - start
     require(best.gap <= 1e-6, f"our gap is {best.gap:.2g}")
-    binding = sum(price > 0 for name, price in best.prices.items() if name != "budget")
-    require(binding > 0, "no relay budget binds")
-    work = f"{size(problem)}, relay budgets of which {binding} bind"
+    require(binding(best) > 0, "no relay budget binds")
+    work = f"{size(problem)}, relay budgets of which {binding(best)} bind"
     measured = f"{clock(seconds)} to a gap of {best.gap:.1e} (one run)"
     return Figure(work, measured)
 
