@@ -117,6 +117,7 @@ def not_public(text):
     """Return the functions and classes that a page names, though a user cannot import them."""
     defined, others = vocabulary()
     known = others.union(*PUBLIC.values())
+    text = re.sub(r"\n## Layers\n.*?(?=\n## |\Z)", "", text, flags=re.DOTALL)  # which is for contributors
     prose = BLOCK.sub("", text)
     # A plain word may be a command or a value, so only a call, snake_case or a capital counts.
     bare = re.findall(r"`(\w+(?=\()|[a-z]+_\w+(?=`)|[A-Z][a-z]\w+(?=[`.]))", prose)
