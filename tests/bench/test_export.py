@@ -34,8 +34,8 @@ def solve_prism(path, asked="Pmax=?"):
     )
     model = stormpy.build_model(program, properties)
     result = stormpy.model_checking(model, properties[0], only_initial_states=True)
-    if hasattr(result, "get_truth_values"):
-        return result.get_truth_values().get(model.initial_states[0])
+    if hasattr(result, "forall_true"):
+        return result.forall_true()
     return (result.get_value if hasattr(result, "get_value") else result.at)(model.initial_states[0])
 
 
