@@ -41,7 +41,7 @@ def reals(name: str, value: Any) -> Array:
 def _unmasked(value: Any, depth: int = 3) -> Any:
     """Put NaN for what is masked, in lists too: NumPy would take the value under the mask."""
     if isinstance(value, np.ma.MaskedArray) and value.dtype.kind in "iuf":
-        return value.astype(float).filled(np.nan)
+        return np.ma.filled(value.astype(float), np.nan)
     return (
         [_unmasked(part, depth - 1) for part in value] if depth and isinstance(value, list | tuple) else value
     )
