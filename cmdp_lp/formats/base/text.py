@@ -174,7 +174,8 @@ def _unmarked_utf16(data: bytes) -> str | None:
 
 def as_windows_text(text: str) -> str | None:
     """Return text that is not UTF-8 as Windows-1252, which Excel writes in the West, if it can be that."""
-    if is_decoded(text):
+    # Western words seldom have three accents in a row, and Cyrillic, Greek or Korean ones nearly always.
+    if is_decoded(text) or re.search("[\udcc0-\udcff][\udc80-\udcff]{2}", text):
         return None
     try:
         return text.encode("ascii", "surrogateescape").decode("cp1252")

@@ -19,58 +19,45 @@ Array = NDArray[np.float64]
 
 _FILE = re.compile(r"(?!.*\s%)(?P<file>.*\.(?:mat|npz))(?::(?P<name>\w+))?", re.IGNORECASE)
 _FORMS = 'write it as [[0, 1], [-1, 2]], "[0 1; -1 2]", { diag = [1, 2] } or "plant.mat:A"'
-# For each matrix of a study, the matrix and axis that fix its rows and its columns.
+# For each matrix of a study, its table, and the matrix and axis that fix its rows and its columns.
 _STATES, _INPUTS, _OUTPUTS = ("A", 0), ("B", 1), ("C", 0)
-_SIZES = {
-    "plant": {
-        "A": (None, None),
-        "B": (_STATES, None),
-        "C": (None, _STATES),
-        "process_noise": (_STATES, _STATES),
-        "measurement_noise": (_OUTPUTS, _OUTPUTS),
-    },
-    "cost": {"Q": (_STATES, _STATES), "R": (_INPUTS, _INPUTS), "N": (_STATES, _INPUTS)},
+_SIZES: dict[str, tuple[Any, ...]] = {
+    "A": ("plant", None, None),
+    "B": ("plant", _STATES, None),
+    "C": ("plant", None, _STATES),
+    "process_noise": ("plant", _STATES, _STATES),
+    "measurement_noise": ("plant", _OUTPUTS, _OUTPUTS),
+    "Q": ("cost", _STATES, _STATES),
+    "R": ("cost", _INPUTS, _INPUTS),
+    "N": ("cost", _STATES, _INPUTS),
 }
 
 
-def worked_out(plant: Any, cost: Any, folder: Path | None, name: str) -> tuple[Any, Any]:
-    """Return a study's `[plant]` and `[cost]` with numbers for the matrices that are given as text.
+def read_matrices(given: Mapping[str, Any], folder: Path | None, name: str) -> dict[str, Array]:
+    """Return the matrices of a study's `[plant]` and `[cost]`, each in the shape that the others give it.
 
-    An expression may use the study's other matrices, in any order.
+    An expression may use the other matrices, in any order.
     """
-    tables = {"plant": plant, "cost": cost}
-    if not all(isinstance(table, dict) for table in tables.values()):
-        return plant, cost
-    homes = {key: title for title, keys in _SIZES.items() for key in keys if key in tables[title]}
     waiting: list[str] = []
 
-    def place(key: str) -> str:
-        return f"{name}, [{homes[key]}] {key}"
-
     @cache
-    def written(key: str) -> Array:
+    def matrix(key: str) -> Array:
+        table, *sizes = _SIZES[key]
+        place = f"{name}, [{table}] {key}"
         if key in waiting:
             circle = " needs ".join([*waiting[waiting.index(key) :], key])
-            raise InputError(f"{place(key)}: {circle}; write one of them out, row by row")
+            raise InputError(f"{place}: {circle}; write one of them out, row by row")
         waiting.append(key)
-        matrix = parse_matrix(tables[homes[key]][key], key, folder, place(key), others)
+        value = parse_matrix(given[key], key, folder, place, others)
+        # A number that another matrix uses is taken as it is, since its size may depend on that matrix.
+        if value.ndim < 2 and (value.size > 1 or len(waiting) == 1):
+            rows, columns = (size and matrix(size[0]).shape[size[1]] for size in sizes)
+            value = _shaped(value, rows, columns, place, square=key != "A" and sizes[0] == sizes[1])
         waiting.pop()
-        return matrix
+        return np.atleast_2d(value)
 
-    def full(key: str) -> Array:
-        matrix, sizes = written(key), _SIZES[homes[key]][key]
-        if matrix.ndim == 2 or matrix.size == 1:
-            return np.atleast_2d(matrix)
-        rows, columns = (
-            full(size[0]).shape[size[1]] if size and size[0] in homes else None for size in sizes
-        )
-        return shaped(matrix, rows, columns, place(key), square=key != "A" and sizes[0] == sizes[1])
-
-    others = {key: partial(full, key) for key in homes}
-    for key, title in homes.items():
-        if isinstance(tables[title][key], str):
-            tables[title] = tables[title] | {key: written(key).tolist()}
-    return tables["plant"], tables["cost"]
+    others = {key: partial(matrix, key) for key in given}
+    return {key: matrix(key) for key in given}
 
 
 def parse_matrix(
@@ -96,9 +83,7 @@ def parse_matrix(
     return _array(matrix.item() if matrix.size == 1 else matrix.tolist(), place)
 
 
-def shaped(
-    matrix: Array, rows: int | None, columns: int | None, place: str, *, square: bool = False
-) -> Array:
+def _shaped(matrix: Array, rows: int | None, columns: int | None, place: str, *, square: bool) -> Array:
     """Give a scalar or a flat list the one shape that fits. None is a size that is still free.
 
     Where the matrix is a `square` weight or covariance, a flat list is its diagonal.

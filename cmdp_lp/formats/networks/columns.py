@@ -230,8 +230,9 @@ def _qualities(table: Table, free: dict[int, str | None], known: Meanings, optio
         return kinds
     column = _unnamed_column(table, [at for at in free if free[at] == "unclear"] or list(free))
     what = table.label(column)
-    if free[column] in ("received", "lost"):
-        raise InputError(f"{table.name}: {what} counts packets; add a column `sent`, or {SAY_COLUMNS}")
+    if free[column] in ("received", "lost") or (free[column] == "sent" and not options.values):
+        other = "received" if free[column] == "sent" else "sent"
+        raise InputError(f"{table.name}: {what} counts packets; add a column `{other}`, or {SAY_COLUMNS}")
     if all(cell.strip().startswith("-") and cells.is_number(cell) for cell in table.columns[column]) or (
         options.values is None and table.header and _SIGNAL.search(cells.heading(table.header[column]))
     ):

@@ -135,7 +135,7 @@ def _warn_if_implausible(network: Network, nodes: Sequence[str], name: str) -> N
         warn(f"{name}: {shown(fractions[0])} is read as a node's name; if it is a value, check the columns")
     seen: dict[str, str] = {}
     for node in nodes:
-        folded = " ".join(unicodedata.normalize("NFKC", node).casefold().split())
+        folded = " ".join(unicodedata.normalize("NFKC", node).casefold().split()).rstrip(".")
         whole = _WHOLE_NUMBER.fullmatch(folded) if len(folded) < 40 else None
         other = seen.setdefault(whole[1] if whole else folded, node)
         if other != node:

@@ -11,7 +11,6 @@ from cmdp_lp.codesign.study import Study
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.documents import check_version, check_versioned, read_toml
 from cmdp_lp.formats.base.text import FilePath, warn
-from cmdp_lp.formats.matrices.values import worked_out
 from cmdp_lp.formats.studies import bare_numbers, constraints
 from cmdp_lp.formats.studies.schema import Amount, Name, Section, located, node_in, validated
 from cmdp_lp.formats.studies.tables import (
@@ -100,7 +99,7 @@ def read_study(path: FilePath, *, encoding: str | None = None) -> Study:
 def read_plant(path: FilePath, *, encoding: str | None = None) -> tuple[lqg.Plant, lqg.Cost]:
     """Read only `[plant]` and `[cost]` from a study. The parameters are those of `read_study`."""
     document = _document(read_toml(path, _A_STUDY, encoding), str(path), ("plant", "cost"))
-    return _plant(document, Path(path).parent, str(path))
+    return plant_from(document.plant, document.cost, Path(path).parent, str(path))
 
 
 def read_criterion(path: FilePath) -> str:
@@ -136,16 +135,12 @@ def _document(data: dict[str, Any], name: str, required: tuple[str, ...]) -> _Do
     return document
 
 
-def _plant(document: _Document, folder: Path | None, name: str) -> tuple[lqg.Plant, lqg.Cost]:
-    return plant_from(*worked_out(document.plant, document.cost, folder, name), folder, name)
-
-
 def _study(document: _Document, route: RouteTable, network: Network, folder: Path | None, name: str) -> Study:
     place = f"{name}, [network]"
     source = node_in(network, route.source, f"{place} source")
     sink = node_in(network, route.sink, f"{place} sink")
     slot = positive_duration(route.slot, f"{place} slot")
-    plant, cost = _plant(document, folder, name)
+    plant, cost = plant_from(document.plant, document.cost, folder, name)
     search = search_from(document.search, slot, name)
     rules = constraints.from_tables(document.constraints, name, network, slot)
     with located(name):

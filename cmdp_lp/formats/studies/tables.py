@@ -12,7 +12,7 @@ from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base.durations import parse_duration
 from cmdp_lp.formats.base.text import require_decoded, shown
-from cmdp_lp.formats.matrices.values import Array, parse_matrix, shaped
+from cmdp_lp.formats.matrices.values import read_matrices
 from cmdp_lp.formats.networks import options
 from cmdp_lp.formats.networks.links import assemble, chance, number_nodes
 from cmdp_lp.formats.networks.network import read_network, with_round_trips
@@ -138,30 +138,16 @@ def _link(entry: Any, percent: bool, place: str) -> tuple[str, str, tuple[float,
 
 def plant_from(plant_data: Any, cost_data: Any, folder: Path | None, name: str) -> tuple[lqg.Plant, lqg.Cost]:
     """Return the plant and the cost. Matrices in files are sought in `folder`."""
-    place = f"{name}, [plant]"
-    table: Section = validated(_PlantTable, plant_data, place, HOMES)
-
-    def matrix(key: str, rows: int | None, columns: int | None, *, square: bool = False) -> Array:
-        where = f"{place} {key}"
-        return shaped(
-            parse_matrix(getattr(table, key), key, folder, where), rows, columns, where, square=square
-        )
-
-    A = matrix("A", None, None)
-    states = len(A)
-    B, C = matrix("B", states, None), matrix("C", None, states)
-    inputs, outputs = B.shape[1], len(C)
-    process = matrix("process_noise", states, states, square=True)
-    measurement = matrix("measurement_noise", outputs, outputs, square=True)
-    with located(place):
-        plant = lqg.Plant(A, B, C, process_noise=process, measurement_noise=measurement)
-
-    place = f"{name}, [cost]"
-    table = weights = validated(_CostTable, cost_data, place, HOMES)
-    Q, R = matrix("Q", states, states, square=True), matrix("R", inputs, inputs, square=True)
-    N = None if weights.N is None else matrix("N", states, inputs)
-    with located(place):
-        cost = lqg.Cost(Q, R, N)
+    given = dict(validated(_PlantTable, plant_data, f"{name}, [plant]", HOMES))
+    given |= validated(_CostTable, cost_data, f"{name}, [cost]", HOMES)
+    if given["N"] is None:
+        del given["N"]
+    matrices = read_matrices(given, folder, name)
+    weights = matrices.pop("Q"), matrices.pop("R"), matrices.pop("N", None)
+    with located(f"{name}, [plant]"):
+        plant = lqg.Plant(**matrices)
+    with located(f"{name}, [cost]"):
+        cost = lqg.Cost(*weights)
         check_pair(plant, cost)
     return plant, cost
 

@@ -161,8 +161,9 @@ def test_a_code_page_is_asked_for_where_it_matters(write):
     data = ACCENTED.encode("cp1252")
     with pytest.warns(InputWarning, match=r"Windows-1252 is assumed.*'Küche'.*--encoding"):
         assert read_network(write(data)).nodes == ("Küche", "Salle à manger")
-    with pytest.raises(InputError, match=r"line 2: .* is not UTF-8.*--encoding"):
-        read_network(write("src,dst,pdr\n、,b,1\n".encode("cp932")))
+    for node, page in (("、", "cp932"), ("Узел", "cp1251")):
+        with pytest.raises(InputError, match=r"line 2: .* is not UTF-8.*--encoding"):
+            read_network(write(f"src,dst,pdr\n{node},b,1\n".encode(page)))
     assert read_network(write(data), encoding="cp1252").nodes == ("Küche", "Salle à manger")
     assert read_network(write(b"# encoding: cp1252\n" + data)).nodes == ("Küche", "Salle à manger")
     with pytest.raises(InputError, match="marked as utf-8"):
