@@ -171,9 +171,10 @@ _FUNCTIONS: dict[str, tuple[Callable[..., Array], float]] = {
     "kron": (_kron, 2),
     "size": (_extent, 2),
     "inv": (_inverse, 1),
-} | {
-    name: (getattr(np, name), 1)
-    for name in ("sqrt", "exp", "log", "log10", "sin", "cos", "tan", "abs", "deg2rad", "transpose")
+    **{
+        name: (getattr(np, name), 1)
+        for name in ("sqrt", "exp", "log", "log10", "sin", "cos", "tan", "abs", "deg2rad", "transpose")
+    },
 }
 
 

@@ -144,7 +144,8 @@ def _add_ends(table: Table, meanings: Meanings) -> None:
             found = [[at for at in choice if choice[at] == role] for choice in choices]
             meanings[_only(table, next(filter(None, found), []), role)] = role
     if len(short) == 2 and meanings.keys() >= set(short):
-        _refuse_counts_as_ends(table, *sorted(short, key=meanings.__getitem__), words)
+        rx, tx = sorted(short, key=meanings.__getitem__)
+        _refuse_counts_as_ends(table, rx, tx, words)
 
 
 def _refuse_counts_as_ends(table: Table, rx: int, tx: int, words: dict[int, str]) -> None:

@@ -60,7 +60,7 @@ def read_graphml(text: str, name: str, options: Options) -> Network:
     }
 
     def attributes(element: ElementTree.Element, kind: str) -> dict[str, Any]:
-        found = dict(defaults[kind])
+        found: dict[str, Any] = dict(defaults[kind])
         for data in element.iterfind("{*}data"):
             if (key := data.get("key")) not in keys:
                 raise InputError(f"{name}: no <key> declares the data {shown(key)}; add one")

@@ -88,9 +88,8 @@ def read_columns(table: Table, options: Options) -> Trace:
     report(table, {at: role for at, text in enumerate(table.header) if (role := _TRACE.role(text))})
     parsers = _parsers(table, options)
     # Position 0 stands for an empty name.
-    nodes, ends = number_nodes(
-        *(table.names(table.column(_TRACE, end), optional=True) for end in ("src", "dst")), known=[""]
-    )
+    names = (table.names(table.column(_TRACE, end), optional=True) for end in ("src", "dst"))
+    nodes, ends = number_nodes(next(names), next(names), known=[""])
     limits.NODES.check(len(nodes) - 1, table.name)
     src, dst = (ends - 1).astype(np.int32)
     keep = np.ones(len(table), dtype=bool)

@@ -199,9 +199,8 @@ class Table:
         """Parse a column into numbers or rows of numbers, holding few of its cells at a time."""
         texts = iter(self.columns[column])
         blocks = iter(lambda: list(islice(texts, _BLOCK)), [])
-        return np.concatenate(
-            [np.array(list(self._parsed(column, block, parse)), dtype=float) for block in blocks] or [[]]
-        )
+        parts = [np.array(list(self._parsed(column, block, parse)), dtype=float) for block in blocks]
+        return np.concatenate(parts) if parts else np.empty(0)
 
     def _parsed(self, column: int, texts: Sequence[str], parse: Callable[[str], T]) -> Iterator[T]:
         values: dict[str, T] = {}
