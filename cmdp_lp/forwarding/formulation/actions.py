@@ -10,13 +10,13 @@ from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
 
 from cmdp_lp.forwarding.base.network import Link, Network, Node
 from cmdp_lp.mdp.core.arrays import Floats, Ints
-from cmdp_lp.mdp.finite.kernels import Moves
+from cmdp_lp.mdp.finite.kernels import Moves, loop
 from cmdp_lp.mdp.finite.process import MDP
-from lqg.numerics.compiling import kernel
+
+_ONE_LAYER = np.zeros((1, 1), np.uint32)
 
 
 class Actions:
@@ -39,8 +39,12 @@ class Actions:
     ) -> None:
         self.network, self.source, self.sink, self.phases = network, source, sink, phases
         nodes = len(network.nodes)
-        arrays = network.src, network.dst, network.pdr, network.loss, network.energy
-        moves, self.link, self.energy = _lay_out(*arrays, nodes, sink)
+        size = len(network.src) + nodes - int(np.count_nonzero(network.src == sink))
+        (state, target), (stay, move, self.energy) = np.empty((2, size), np.uint32), np.empty((3, size))
+        pointers, self.link = np.empty(nodes + 1, np.uint32), np.empty(size, np.int64)
+        moves = Moves(pointers, state, stay, target, move, pointers[:0], pointers[:0], move[:0], _ONE_LAYER)
+        links = network.src, network.dst, network.pdr, network.loss, network.energy
+        _lay_out(*links, sink, moves, self.link, self.energy)
         if (hopping := network.hopping) is not None:
             rows, holds = hopping.rows, self.link < 0
             moves = moves._replace(
@@ -94,39 +98,28 @@ class Actions:
         return np.split(pairs, target[pairs].searchsorted(np.arange(1, self.mdp.states)))
 
 
-@kernel
+@loop
 def _lay_out(
-    src: NDArray[np.intp],
-    dst: NDArray[np.intp],
+    src: Ints,
+    dst: Ints,
     pdr: Floats,
     loss: Floats,
     energy: Floats,
-    nodes: int,
     sink: int,
-) -> tuple[Moves, Ints, Floats]:
-    """Return the moves, and each pair's link (-1 for holding) and energy."""
-    size = len(src) + nodes
-    pointers, state, target = (
-        np.empty(nodes + 1, np.uint32),
-        np.empty(size, np.uint32),
-        np.empty(size, np.uint32),
-    )
-    stay, move, cost, links = np.empty(size), np.empty(size), np.empty(size), np.empty(size, np.int64)
-    link = pair = 0
-    for node in range(nodes):
-        pointers[node] = pair
+    out: Moves,
+    links: Ints,
+    cost: Floats,
+) -> None:
+    """Fill in the moves, and each pair's link (-1 for holding) and energy."""
+    link = pair = out.pointers[0] = 0
+    for node in range(len(out.pointers) - 1):
         while link < len(src) and src[link] == node:
             if node != sink:
-                state[pair], target[pair], links[pair] = node, dst[link], link
-                stay[pair], move[pair], cost[pair] = loss[link], pdr[link], energy[link]
+                out.state[pair], out.target[pair], links[pair] = node, dst[link], link
+                out.stay[pair], out.move[pair], cost[pair] = loss[link], pdr[link], energy[link]
                 pair += 1
             link += 1
-        state[pair], target[pair], links[pair] = node, node, -1
-        stay[pair], move[pair], cost[pair] = 1.0, 0.0, 0.0
+        out.state[pair], out.target[pair], links[pair] = node, node, -1
+        out.stay[pair], out.move[pair], cost[pair] = 1.0, 0.0, 0.0
         pair += 1
-    pointers[nodes] = pair
-    none, cycle = pointers[:0], np.zeros((1, 1), np.uint32)
-    moves = Moves(
-        pointers, state[:pair], stay[:pair], target[:pair], move[:pair], none, none, move[:0], cycle
-    )
-    return moves, links[:pair], cost[:pair]
+        out.pointers[node + 1] = pair

@@ -3,8 +3,11 @@
 Weights come as rows of one entry per state-action pair: one row for each step, or fewer that repeat over
 the slots. An infinite weight bars the action. With non-negative weights a pass only adds non-negative
 terms, so values as small as 1e-300 keep their digits.
+
+The loops fill arrays that their callers allocate, which halves the time that they take to compile.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import numba
@@ -48,24 +51,33 @@ class Window(NamedTuple):
     idle: Ints
 
 
-@numba.njit(inline="always")
-def _layer(moves: Moves, phase: int, slot: int) -> np.uint64:
-    return np.uint64(moves.cycle[phase, slot % moves.cycle.shape[1]]) * np.uint64(len(moves.state))
+class Trail(NamedTuple):
+    """Room for the fields of a `Flow`, and two rows of masses by state. The last two start as zeros."""
+
+    index: Ints
+    mass: Floats
+    summary: Floats
+    masses: Floats
 
 
-@numba.njit(inline="always")
-def _row(rows: Any, phase: int, slot: int, horizon: int) -> Any:
-    return rows[phase * horizon + slot if len(rows) > horizon else slot % len(rows)]
+Table = NDArray[np.int32]
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
+#: Compiles a loop that allocates nothing, and so needs no counting of references.
+loop = partial(kernel, **_OPTIONS)
+_inline = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
-@numba.njit(inline="always")
-def _later(values: Floats, phase: int, slot: int, horizon: int) -> Any:
-    return values[phase * horizon + slot + 1 if slot + 1 < horizon else len(values) - 1]
+@_inline
+def _moment(moves: Moves, rows: int, step: int, horizon: int) -> tuple[int, np.uint64, int, int]:
+    """Return a step's slot, its layer's first row in `moves`, its row of weights, and the next step."""
+    phase, slot = step // horizon, step % horizon
+    layer = np.uint64(moves.cycle[phase, slot % moves.cycle.shape[1]] * len(moves.state))
+    later = step + 1 if slot + 1 < horizon else len(moves.cycle) * horizon
+    return slot, layer, step if rows > horizon else slot % rows, later
 
 
-@numba.njit(inline="always")
-def _expect(moves: Moves, layer: np.uint64, pair: Any, here: float, values: Floats) -> float:
-    row = layer + np.uint64(pair)
+@_inline
+def _expect(moves: Moves, row: np.uint64, here: float, values: Floats) -> float:
     total = moves.stay[row] * here + moves.move[row] * values[moves.target[row]]
     if len(moves.more_pointers):
         for more in range(moves.more_pointers[row], moves.more_pointers[row + np.uint64(1)]):
@@ -73,31 +85,27 @@ def _expect(moves: Moves, layer: np.uint64, pair: Any, here: float, values: Floa
     return total
 
 
-@numba.njit(inline="always")
-def _spread(moves: Moves, layer: np.uint64, pair: Any, mass: float, after: Floats) -> None:
-    row = layer + np.uint64(pair)
-    after[moves.state[pair]] += mass * moves.stay[row]
+@_inline
+def _spread(moves: Moves, row: np.uint64, state: int, mass: float, after: Floats) -> None:
+    after[state] += mass * moves.stay[row]
     after[moves.target[row]] += mass * moves.move[row]
     if len(moves.more_pointers):
         for more in range(moves.more_pointers[row], moves.more_pointers[row + np.uint64(1)]):
             after[moves.more_target[more]] += mass * moves.more_move[more]
 
 
-@kernel
-def distances(tails: Indices, heads: Indices, start: NDArray[np.bool_], far: int) -> Ints:
-    """Count the edges to each state from the nearest `start`, up to `far`.
+@loop
+def distances(tails: Indices, heads: Indices, steps: Ints, room: Ints) -> None:
+    """Lower `steps` to the number of edges from a state where it is 0. `room` is as in `MDP.distances`.
 
     SciPy's search spends longer checking its arguments than a small solve takes altogether.
     """
     # Each state's edges form a chain: its `latest`, and then each one's `earlier`.
-    latest, earlier = np.empty(len(start), np.int64), np.empty(len(tails), np.int64)
-    steps, queue = np.empty(len(start), np.int64), np.empty(len(start), np.int64)
+    latest, queue, earlier = room, room[len(steps) :], room[2 * len(steps) :]
     done = waiting = 0
-    for state in range(len(start)):
-        latest[state], steps[state] = -1, 0 if start[state] else far
-        if start[state]:
-            queue[waiting] = state
-            waiting += 1
+    for state in range(len(steps)):
+        latest[state], queue[waiting] = -1, state
+        waiting += steps[state] == 0
     for edge in range(len(tails)):
         earlier[edge], latest[tails[edge]] = latest[tails[edge]], edge
     while done < waiting:
@@ -108,159 +116,120 @@ def distances(tails: Indices, heads: Indices, start: NDArray[np.bool_], far: int
                 steps[heads[edge]], queue[waiting] = steps[state] + 1, heads[edge]
                 waiting += 1
             edge = earlier[edge]
-    return steps
 
 
-@kernel
-def backward(moves: Moves, window: Window, weights: Floats, terminal: Floats, horizon: int) -> Floats:
-    """Solve the Bellman equation: V[t, s] = min over pairs k of weight[t, k] + E V[t + 1, next]."""
-    values = np.empty((len(moves.cycle) * horizon + 1, len(terminal)))
-    for state in range(len(terminal)):
-        values[-1, state] = terminal[state]
-    for phase in range(len(moves.cycle)):
-        for slot in range(horizon - 1, -1, -1):
-            layer, weight = _layer(moves, phase, slot), _row(weights, phase, slot, horizon)
-            later, now = _later(values, phase, slot, horizon), values[phase * horizon + slot]
-            for state in range(len(terminal)):
-                best = here = later[state]
-                if window.first[state] <= slot <= window.last[state]:
-                    best = np.inf
-                    for pair in range(moves.pointers[state], moves.pointers[state + 1]):
-                        value = weight[pair] + _expect(moves, layer, pair, here, later)
-                        best = value if value < best else best
-                now[state] = best
-    return values
-
-
-@kernel
-def tabulate(
-    moves: Moves, window: Window, weights: Floats, values: Floats, tracked: Floats, initial: Floats
-) -> tuple[NDArray[np.int32], Floats]:
-    """Choose a best pair in every state; among ties, the first with least expected `tracked[0]`.
-
-    Each row of `tracked` holds weights by pair, then by final state. Returns the pairs by step and
-    state, and each row's expected total when `initial` starts in each step.
-    """
-    steps, states, pairs = len(values) - 1, len(initial), len(moves.state)
-    horizon = steps // len(moves.cycle)
-    table, totals = np.empty((steps, states), np.int32), np.empty((steps, len(tracked)))
-    later, now = np.empty((len(tracked), states)), np.empty((len(tracked), states))
-    for step in range(steps - 1, -1, -1):
-        phase, slot = step // horizon, step % horizon
-        for row in range(len(tracked)):
-            totals[step, row] = 0
-            for state in range(states if slot == horizon - 1 else 0):
-                later[row, state] = now[row, state] = tracked[row, pairs + state]
-        layer, weight = _layer(moves, phase, slot), _row(weights, phase, slot, horizon)
-        ahead, second = _later(values, phase, slot, horizon), later[0]
-        for state in range(states):
-            chosen = window.idle[state]
+@loop
+def backward(moves: Moves, window: Window, weights: Floats, values: Floats) -> None:
+    """Solve V[t, s] = min over pairs k of weight[t, k] + E V[t + 1, next], given the last row of V."""
+    horizon = (len(values) - 1) // len(moves.cycle)
+    for step in range(len(values) - 2, -1, -1):
+        slot, layer, row, after = _moment(moves, len(weights), step, horizon)
+        weight, later, now = weights[row], values[after], values[step]
+        for state in range(len(now)):
+            best = here = later[state]
             if window.first[state] <= slot <= window.last[state]:
-                tied = values[step, state] + TIE * abs(values[step, state])
-                bar = np.inf
+                best = np.inf
                 for pair in range(moves.pointers[state], moves.pointers[state + 1]):
-                    if weight[pair] + _expect(moves, layer, pair, ahead[state], ahead) <= tied:
-                        value = tracked[0, pair] + _expect(moves, layer, pair, second[state], second)
-                        if value < bar:
-                            chosen, bar = np.int64(pair), value - TIE * abs(value)
-                for row in range(len(tracked)):
-                    onward = _expect(moves, layer, chosen, later[row, state], later[row])
-                    now[row, state] = tracked[row, chosen] + onward
-            table[step, state] = chosen
-            if initial[state] > 0:
-                for row in range(len(tracked)):
-                    totals[step, row] += initial[state] * now[row, state]
-        later, now = now, later
-    return table, totals
+                    value = weight[pair] + _expect(moves, layer + pair, here, later)
+                    best = value if value < best else best
+            now[state] = best
 
 
-@kernel
-def follow(
-    moves: Moves, window: Window, weights: Floats, values: Floats, table: NDArray[np.int32], initial: Floats
-) -> tuple[Ints, Floats, Floats]:
-    """Run the policy in `table` forward or, if that is empty, the first best pair under `values`.
+@loop
+def tabulate(
+    moves: Moves,
+    window: Window,
+    weights: Floats,
+    values: Floats,
+    tracked: Floats,
+    table: Table,
+    ahead: Floats,
+) -> None:
+    """Put a best pair for every step and state in `table`; among ties, the first with least of a cost.
 
-    Choosing only where the mass goes is what lets `backward` leave the choices out.
-    Returns the fields of a `Flow`.
+    `tracked` has that cost's weights by pair, and then those of any others. `ahead` gets each one's
+    expected total to go, by cost, step and state, given its last step.
     """
-    steps, states, pairs, phases = len(values) - 1, len(initial), len(moves.state), len(moves.cycle)
-    index, masses = np.empty(steps * states, np.int64), np.empty(steps * states)
-    summary, now, after = np.zeros(pairs + states + 1), np.zeros(states), np.zeros(states)
-    horizon, count = steps // phases, 0
-    for phase in range(phases):
-        for state in range(states):
-            now[state] = initial[state] / phases
-        for slot in range(horizon):
-            layer, weight = _layer(moves, phase, slot), _row(weights, phase, slot, horizon)
-            step, ahead = phase * horizon + slot, _later(values, phase, slot, horizon)
-            for state in range(states):
-                mass = now[state]
-                if mass == 0:
-                    continue
-                now[state] = 0
-                chosen = np.int64(table[step, state]) if len(table) else window.idle[state]
-                if not len(table) and slot <= window.last[state]:
-                    bar = np.inf
-                    for pair in range(moves.pointers[state], moves.pointers[state + 1]):
-                        value = weight[pair] + _expect(moves, layer, pair, ahead[state], ahead)
+    horizon = len(table) // len(moves.cycle)
+    for step in range(len(table) - 1, -1, -1):
+        slot, layer, row, after = _moment(moves, len(weights), step, horizon)
+        weight, later, second = weights[row], values[after], ahead[0, after]
+        for state in range(len(later)):
+            chosen = np.uint64(window.idle[state])
+            if window.first[state] <= slot <= window.last[state]:
+                tied, bar = values[step, state] + TIE * abs(values[step, state]), np.inf
+                for pair in range(moves.pointers[state], moves.pointers[state + 1]):
+                    if weight[pair] + _expect(moves, layer + pair, later[state], later) <= tied:
+                        value = tracked[0, pair] + _expect(moves, layer + pair, second[state], second)
                         if value < bar:
-                            chosen, bar = np.int64(pair), value - TIE * abs(value)
-                index[count], masses[count] = step * pairs + chosen, mass
-                count += 1
-                summary[chosen] += mass
-                _spread(moves, layer, chosen, mass, after)
-            now, after = after, now
-        for state in range(states):
-            summary[pairs + state] += now[state]
-    summary[-1] = 1
-    return index[:count].copy(), masses[:count].copy(), summary
+                            chosen, bar = np.uint64(pair), value - TIE * abs(value)
+            table[step, state] = chosen
+            for cost in range(len(tracked)):
+                onward = _expect(moves, layer + chosen, ahead[cost, after, state], ahead[cost, after])
+                ahead[cost, step, state] = tracked[cost, chosen] + onward
 
 
-@kernel
+@loop
+def follow(moves: Moves, window: Window, weights: Floats, values: Floats, initial: Floats, out: Trail) -> int:
+    """Take the first best pair under `values` wherever the mass goes, and count the entries of `out`.
+
+    Choosing only there is what lets `backward` leave the choices out.
+    """
+    horizon, pairs, count = (len(values) - 1) // len(moves.cycle), len(moves.state), 0
+    for step in range(len(values) - 1):
+        slot, layer, row, after = _moment(moves, len(weights), step, horizon)
+        now, onward = initial if slot == 0 else out.masses[slot % 2], out.masses[1 - slot % 2]
+        weight, later = weights[row], values[after]
+        for state in range(len(now)):
+            if now[state] == 0:
+                continue
+            mass, out.masses[slot % 2, state] = now[state], 0
+            chosen, bar = np.uint64(window.idle[state]), np.inf
+            if slot <= window.last[state]:
+                for pair in range(moves.pointers[state], moves.pointers[state + 1]):
+                    value = weight[pair] + _expect(moves, layer + pair, later[state], later)
+                    if value < bar:
+                        chosen, bar = np.uint64(pair), value - TIE * abs(value)
+            out.index[count], out.mass[count] = step * pairs + np.int64(chosen), mass
+            count += 1
+            out.summary[chosen] += mass
+            _spread(moves, layer + chosen, state, mass, onward if slot + 1 < horizon else out.summary[pairs:])
+    return count
+
+
+@loop
 def evaluate(
-    moves: Moves, fallback: Ints, chosen: Ints, odds: Floats, initial: Floats, horizon: int
-) -> tuple[Ints, Floats, Floats]:
-    """Run a randomised policy forward, and return the fields of a `Flow`.
+    moves: Moves, fallback: Table, chosen: Ints, odds: Floats, initial: Floats, horizon: int, out: Trail
+) -> int:
+    """Run a randomised policy forward, and count the entries of `out`.
 
     `chosen` lists ``step * pairs + pair`` in rising order, repeats allowed, and each state picks among
     its entries in proportion to `odds`. A state with none takes its pair in `fallback`.
     """
-    states, pairs, phases = len(initial), len(moves.state), len(moves.cycle)
-    size = phases * horizon * states + len(chosen)
-    index, masses = np.empty(size, np.int64), np.empty(size)
-    summary, now, after = np.zeros(pairs + states + 1), np.zeros(states), np.zeros(states)
-    count = entry = 0
-    for phase in range(phases):
-        for state in range(states):
-            now[state] = initial[state] / phases
-        for slot in range(horizon):
-            layer, spare = _layer(moves, phase, slot), _row(fallback, phase, slot, horizon)
-            base = (phase * horizon + slot) * pairs
-            for state in range(states):
-                mass = now[state]
-                if mass == 0:
-                    continue
-                now[state] = 0
-                while entry < len(chosen) and chosen[entry] < base + moves.pointers[state]:
-                    entry += 1
-                start, total = count, 0.0
-                while entry < len(chosen) and chosen[entry] < base + moves.pointers[state + 1]:
-                    if odds[entry] > 0:
-                        if count == start or index[count - 1] != chosen[entry]:
-                            index[count], masses[count] = chosen[entry], 0.0
-                            count += 1
-                        masses[count - 1] += odds[entry]
-                        total += odds[entry]
-                    entry += 1
-                if count == start:
-                    index[count], masses[count], total = base + spare[state], 1.0, 1.0
-                    count += 1
-                for taken in range(start, count):
-                    masses[taken] = mass * (masses[taken] / total)
-                    summary[index[taken] - base] += masses[taken]
-                    _spread(moves, layer, index[taken] - base, masses[taken], after)
-            now, after = after, now
-        for state in range(states):
-            summary[pairs + state] += now[state]
-    summary[-1] = 1
-    return index[:count].copy(), masses[:count].copy(), summary
+    pairs, count, entry = len(moves.state), 0, 0
+    for step in range(len(moves.cycle) * horizon):
+        slot, layer, row, _ = _moment(moves, len(fallback), step, horizon)
+        now, base = initial if slot == 0 else out.masses[slot % 2], step * pairs
+        onward = out.masses[1 - slot % 2] if slot + 1 < horizon else out.summary[pairs:]
+        for state in range(len(now)):
+            if now[state] == 0:
+                continue
+            mass, out.masses[slot % 2, state] = now[state], 0
+            start, total = count, 0.0
+            while entry < len(chosen) and chosen[entry] < base + moves.pointers[state + 1]:
+                if odds[entry] > 0 and chosen[entry] >= base + moves.pointers[state]:
+                    if count == start or out.index[count - 1] != chosen[entry]:
+                        out.index[count], out.mass[count] = chosen[entry], 0.0
+                        count += 1
+                    out.mass[count - 1] += odds[entry]
+                    total += odds[entry]
+                entry += 1
+            if count == start:
+                out.index[count], out.mass[count], total = base + fallback[row, state], 1.0, 1.0
+                count += 1
+            for taken in range(start, count):
+                pair, share = np.uint64(out.index[taken] - base), mass * (out.mass[taken] / total)
+                out.mass[taken] = share
+                out.summary[pair] += share
+                _spread(moves, layer + pair, state, share, onward)
+    return count

@@ -14,11 +14,10 @@ from cmdp_lp.mdp.core.costs import Cost
 from cmdp_lp.mdp.core.process import Certificate, Flow, Layout
 from cmdp_lp.mdp.core.rows import dense, stack
 from cmdp_lp.mdp.finite import kernels
-from cmdp_lp.mdp.finite.kernels import Window
+from cmdp_lp.mdp.finite.kernels import Table, Window
 from cmdp_lp.mdp.finite.layout import layout
 from cmdp_lp.mdp.finite.process import MDP
 
-_NO_TABLE = np.empty((0, 0), np.int32)
 _EPSILON = float(np.finfo(float).eps)
 
 
@@ -47,19 +46,29 @@ class Passes:
         mdp = self.mdp
         if mdp.allowed is not None:
             weights = np.where(mdp.allowed_by_step if len(weights) > 1 else mdp.allowed, weights, np.inf)
-        values = kernels.backward(mdp.moves, self.window, weights, terminal, mdp.horizon)
+        values = np.empty((mdp.steps + 1, mdp.states))
+        values[-1] = terminal
+        kernels.backward(mdp.moves, self.window, weights, values)
         return weights, values, self._start(values)
 
     def respond(self, certificate: Certificate, *, break_ties: bool) -> Flow:
         mdp, (_, weights, values, _) = self.mdp, certificate
-        table = self.table(certificate) if break_ties else _NO_TABLE
-        return Flow(*kernels.follow(mdp.moves, self.window, weights, values, table, mdp.initial))
+        if break_ties:
+            return mdp.evaluate(np.empty(0, np.int64), np.empty(0), self.table(certificate))
+        return mdp.run(kernels.follow, mdp.moves, self.window, weights, values, mdp.start)
 
-    def table(self, certificate: Certificate) -> NDArray[np.int32]:
-        mdp, (_, weights, values, _) = self.mdp, certificate
-        if self._tracked.shape[1] > mdp.timed_keys:
+    def table(self, certificate: Certificate) -> Table:
+        if self._tracked.shape[1] > self.mdp.timed_keys:
             raise InputError("tie_break: the cost may not vary by slot")
-        return kernels.tabulate(mdp.moves, self.window, weights, values, self._tracked, mdp.initial)[0]
+        return self.tabulate(certificate, self._tracked)[0]
+
+    def tabulate(self, certificate: Certificate, tracked: Floats) -> tuple[Table, Floats]:
+        """Return the best pairs with least of the first `tracked` cost, and what each cost has to go."""
+        mdp, (_, weights, values, _) = self.mdp, certificate
+        table, ahead = np.empty((mdp.steps, mdp.states), np.int32), np.empty((len(tracked), *values.shape))
+        ahead[:, -1] = tracked[:, mdp.pairs : -1]
+        kernels.tabulate(mdp.moves, self.window, weights, values, tracked, table, ahead)
+        return table, ahead
 
     def rounding(self, certificate: Certificate, charged: float, negative: float) -> float:
         mdp, more = self.mdp, self.mdp.moves.more_pointers

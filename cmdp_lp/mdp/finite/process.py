@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from numbers import Integral
@@ -23,7 +24,7 @@ from cmdp_lp.mdp.core.arrays import (
 )
 from cmdp_lp.mdp.core.process import Flow, Process
 from cmdp_lp.mdp.finite import kernels
-from cmdp_lp.mdp.finite.kernels import Moves
+from cmdp_lp.mdp.finite.kernels import Moves, Table, Trail
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -152,22 +153,37 @@ class MDP(Process):
             return np.broadcast_to(True if self.allowed is None else self.allowed, (self.steps, self.pairs))
         return self.allowed[np.arange(self.steps) % self.horizon % len(self.allowed)]
 
-    def evaluate(self, chosen: Ints, odds: Floats) -> Flow:
+    def evaluate(self, chosen: Ints, odds: Floats, fallback: Table | None = None) -> Flow:
         """Return the flow of the policy that picks among a state's `chosen` entries by their `odds`.
 
-        An entry is ``step * pairs + pair``. A state with no entry idles, or takes its first allowed
-        pair. Any occupation measure, however inexact, can stand as the odds.
+        An entry is ``step * pairs + pair``. A state with no entry takes its pair in `fallback`, by step
+        and state; by default it idles, or takes its first allowed pair. Any occupation measure, however
+        inexact, can stand as the odds.
         """
-        order = chosen.argsort(kind="stable")
-        fields = kernels.evaluate(
-            self.moves, self._fallback, chosen[order], odds[order], self.initial, self.horizon
-        )
-        return Flow(*fields)
+        order, table = chosen.argsort(kind="stable"), self._fallback if fallback is None else fallback
+        policy = self.moves, table, chosen[order], odds[order], self.start, self.horizon
+        return self.run(kernels.evaluate, *policy, spare=len(chosen))
+
+    def run(self, forward: Callable[..., int], *arguments: Any, spare: int = 0) -> Flow:
+        """Return the flow from a forward pass that makes one entry a step and state, and `spare` more."""
+        size, summary = self.steps * self.states + spare, np.zeros(self.timed_keys)
+        out = Trail(np.empty(size, np.int64), np.empty(size), summary, np.zeros((2, self.states)))
+        count, summary[-1] = forward(*arguments, out), 1
+        return Flow(out.index[:count].copy(), out.mass[:count].copy(), summary)
+
+    @property
+    def start(self) -> Floats:
+        """The mass in each state at the start of each phase."""
+        return self.initial if self.phases == 1 else self.initial / self.phases
 
     def distances(self, start: NDArray[np.bool_], *, reverse: bool = False) -> Ints:
         """Count the slots from `start` to each state (or back), as ``horizon + 1`` if out of reach."""
-        tails, heads = self._edges[::-1] if reverse else self._edges
-        return kernels.distances(tails, heads, start, self.horizon + 1)
+        (tails, heads), steps = (
+            self._edges[::-1] if reverse else self._edges,
+            ~start * np.int64(self.horizon + 1),
+        )
+        kernels.distances(tails, heads, steps, np.empty(2 * len(steps) + len(tails), np.int64))
+        return steps
 
     @cached_property
     def _edges(self) -> tuple[Indices, Indices]:
@@ -179,13 +195,13 @@ class MDP(Process):
         return np.concatenate([tails, more_tails]), np.concatenate([moves.target, moves.more_target])
 
     @cached_property
-    def _fallback(self) -> Ints:
+    def _fallback(self) -> Table:
         if self.idle.min() >= 0:
-            return self.idle[np.newaxis]
+            return self.idle[np.newaxis].astype(np.int32)
         allowed = np.ones((1, self.pairs), bool) if self.allowed is None else self.allowed
         numbered = np.where(allowed, np.arange(self.pairs), self.pairs)
         first = np.minimum.reduceat(numbered, self.moves.pointers[:-1], axis=1)
-        return np.where(self.idle >= 0, self.idle, first)
+        return np.where(self.idle >= 0, self.idle, first).astype(np.int32)
 
     def __repr__(self) -> str:
         phases = f", {self.phases:,} phases" * (self.phases > 1)

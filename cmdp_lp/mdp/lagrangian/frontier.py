@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from bisect import bisect_left
 from itertools import pairwise
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
 from cmdp_lp.mdp.core.costs import Cost
 from cmdp_lp.mdp.finite import kernels
+from cmdp_lp.mdp.finite.passes import Passes
 from cmdp_lp.mdp.finite.process import MDP
 from cmdp_lp.mdp.lagrangian.dp import ON_CHORD
 from cmdp_lp.mdp.problem import CMDP
@@ -103,9 +104,11 @@ class Frontiers:
         if self._prices[position] == price:
             return self._passes[position]
         problem, mdp = self._problem, self._problem.mdp
-        _, weights, values, _ = problem.certificate(np.array([1.0, price]))
-        _, totals = kernels.tabulate(mdp.moves, problem.window, weights, values, self._tracked, mdp.initial)
-        by_horizon: list[list[float]] = totals.reshape(mdp.phases, -1, 2).mean(axis=0)[::-1].tolist()
+        _, ahead = cast(Passes, problem.replies).tabulate(
+            problem.certificate(np.array([1.0, price])), self._tracked
+        )
+        totals = (ahead[:, :-1] @ mdp.start).reshape(2, mdp.phases, -1).sum(axis=1)
+        by_horizon: list[list[float]] = totals.T[::-1].tolist()
         if keep:
             self._prices.insert(position, price)
             self._passes.insert(position, by_horizon)
