@@ -21,7 +21,7 @@ from benchmarks import plain_sweep
 from benchmarks.measuring import Figure, Ratio, Setup, clock, require, size
 from cmdp_lp import bench
 from cmdp_lp.bench import families, solvers
-from cmdp_lp.bench.judge import Optimum, judge
+from cmdp_lp.bench.judge import Proven, judge
 
 BASELINES = {"textbook": "textbook CVXPY + HiGHS", "storm": "Storm's query"}
 # Storm's default precision for multi-objective queries is 1e-4.
@@ -59,7 +59,7 @@ def forwarding(setup: Setup, nodes: int, against: str, kind: str = "budget", **h
     problem = setup.mesh(nodes, kind)
     baseline, answer = time_baseline(setup, against, nodes, kind)
     ours, best = time_ours(setup, problem, **how)
-    optimum = Optimum(best.objective - best.gap, best.objective)
+    optimum = Proven(best.objective - best.gap, best.objective)
     verdict = judge(problem, answer, optimum, AGREEMENT[against])
     require(not verdict.fault, f"{BASELINES[against]}: {verdict.fault}")
     apart = abs(best.reliability - verdict.reliability) if verdict.error is None else verdict.error

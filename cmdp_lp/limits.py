@@ -5,7 +5,7 @@ from typing import NamedTuple
 from cmdp_lp.errors import InputError
 
 
-class Limit(NamedTuple):
+class Ceiling(NamedTuple):
     """The most there may be of something, and what to do about having more."""
 
     most: int
@@ -19,11 +19,13 @@ class Limit(NamedTuple):
             raise InputError(f"{place}: {found} {self.unit}, but the limit is {self.most:,}; {self.advice}")
 
 
-FILE_BYTES = Limit(512 * 2**20, "bytes after unpacking", "cut the file down to the part you need")
-NODES = Limit(1_000_000, "nodes", "leave out the nodes far from the route")
-LINKS = Limit(10_000_000, "links", "leave out the weakest links")
-SLOTS = Limit(100_000, "slots", "check the units of the deadline and the slot")
-STATES = Limit(100_000_000, "node-slot states", "shorten the deadline or shrink the network")
-TIMED_PAIRS = Limit(250_000_000, "link-slot pairs", "shorten the deadline or shrink the network")
-LP_VARIABLES = Limit(5_000_000, "LP variables", "use the method 'dp' or 'columns'")
-SWEEP = Limit(200_000, "period and lag pairs", "narrow the range of periods, give it a step, or fix the lag")
+FILE_BYTES = Ceiling(512 * 2**20, "bytes after unpacking", "cut the file down to the part you need")
+NODES = Ceiling(1_000_000, "nodes", "leave out the nodes far from the route")
+LINKS = Ceiling(10_000_000, "links", "leave out the weakest links")
+SLOTS = Ceiling(100_000, "slots", "check the units of the deadline and the slot")
+STATES = Ceiling(100_000_000, "node-slot states", "shorten the deadline or shrink the network")
+TIMED_PAIRS = Ceiling(250_000_000, "link-slot pairs", "shorten the deadline or shrink the network")
+LP_VARIABLES = Ceiling(5_000_000, "LP variables", "use the method 'dp' or 'columns'")
+SWEEP = Ceiling(
+    200_000, "period and lag pairs", "narrow the range of periods, give it a step, or fix the lag"
+)

@@ -13,14 +13,14 @@ from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
 from cmdp_lp.mdp.core.process import Flow
 
 
-class Optimum(NamedTuple):
+class Proven(NamedTuple):
     """The least objective lies between the certificate's `bound` and the `value` of a known policy."""
 
     bound: float
     value: float
 
     @classmethod
-    def of(cls, problem: ForwardingProblem) -> Optimum:
+    def of(cls, problem: ForwardingProblem) -> Proven:
         """Solve the problem, and keep what is proven."""
         best = problem.solve()
         return cls(best.objective - best.gap, best.objective)
@@ -36,7 +36,7 @@ class Accuracy(NamedTuple):
     fault: str = ""
 
 
-def judge(problem: ForwardingProblem, answer: Answer, optimum: Optimum, tolerance: float) -> Accuracy:
+def judge(problem: ForwardingProblem, answer: Answer, optimum: Proven, tolerance: float) -> Accuracy:
     """Evaluate the answer's policy or, if it has none, compare its value with the optimum."""
     allowed = tolerance * max(1.0, abs(optimum.value))
     if answer.value is not None:

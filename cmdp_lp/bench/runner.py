@@ -11,7 +11,7 @@ from typing import Any
 from cmdp_lp.bench import identity, machine, plots
 from cmdp_lp.bench.families import Case
 from cmdp_lp.bench.isolation import run_isolated
-from cmdp_lp.bench.judge import Optimum
+from cmdp_lp.bench.judge import Proven
 from cmdp_lp.bench.results import Results, Row, read_results
 from cmdp_lp.bench.trial import Job, Outcome, Settings
 from cmdp_lp.codesign.tasks import Progress
@@ -91,7 +91,7 @@ def run(
             rows[key] = _recall(folder, key)
             if rows[key] is None:
                 if optimum is None:
-                    optimum, packed = Optimum.of(case.problem), identity.pack_problem(case.problem)
+                    optimum, packed = Proven.of(case.problem), identity.pack_problem(case.problem)
                 tasks[key] = labels, Job(packed, entrant.solver, optimum, settings)
 
     def publish(fresh: str | None = None) -> Results:

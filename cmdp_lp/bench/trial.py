@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from cmdp_lp.bench import machine, solvers
-from cmdp_lp.bench.judge import Accuracy, Optimum, judge
+from cmdp_lp.bench.judge import Accuracy, Proven, judge
 from cmdp_lp.bench.results import Status
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError
 from cmdp_lp.forwarding.base.network import Network
@@ -39,7 +39,7 @@ class Job(NamedTuple):
 
     problem: bytes
     solver: str | bytes
-    optimum: Optimum
+    optimum: Proven
     settings: Settings
 
 

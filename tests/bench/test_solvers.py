@@ -8,13 +8,13 @@ import pytest
 
 import cmdp_lp
 from cmdp_lp.bench import solvers
-from cmdp_lp.bench.judge import Optimum, judge
+from cmdp_lp.bench.judge import Proven, judge
 from cmdp_lp.bench.solvers import Answer
 from cmdp_lp.bench.textbook import textbook_lp
 
 
 def verdict(problem, answer, tolerance=1e-6):
-    return judge(problem, answer, Optimum.of(problem), tolerance)
+    return judge(problem, answer, Proven.of(problem), tolerance)
 
 
 @pytest.mark.parametrize("name", ["auto", "columns", "highs-simplex", "highs-ipm", "clarabel", "textbook"])

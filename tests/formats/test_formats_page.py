@@ -29,5 +29,5 @@ def test_each_option_and_kind_is_listed(name):
 
 def test_each_limit_is_stated():
     for limit in vars(limits).values():
-        if isinstance(limit, limits.Limit):
+        if isinstance(limit, limits.Ceiling):
             assert f"| {limit.most:,} |" in PAGE or f"| {limit.most >> 20} MiB |" in PAGE, limit.unit

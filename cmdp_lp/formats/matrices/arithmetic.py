@@ -11,13 +11,13 @@ from numpy.typing import NDArray
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base.text import shown
 from cmdp_lp.formats.matrices.files import ORDER
-from cmdp_lp.limits import Limit
+from cmdp_lp.limits import Ceiling
 
 Array = NDArray[np.float64]
 
-LENGTH = Limit(2_000_000, "characters", "save the matrix in a .mat or .npz file")
-DEPTH = Limit(20, "levels of brackets", "write the expression more simply")
-WORK = Limit(10_000_000, "entries worked out", "save the matrix in a .mat or .npz file")
+LENGTH = Ceiling(2_000_000, "characters", "save the matrix in a .mat or .npz file")
+DEPTH = Ceiling(20, "levels of brackets", "write the expression more simply")
+WORK = Ceiling(10_000_000, "entries worked out", "save the matrix in a .mat or .npz file")
 
 # In `2.*A` and `2...` the point belongs to what follows.
 _TOKEN = re.compile(

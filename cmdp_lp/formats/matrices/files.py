@@ -15,7 +15,7 @@ from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base.text import check_unpacked_size, read_bytes, reading, shown
 
-ORDER = limits.Limit(lqg.MAX_ORDER, "rows or columns", "reduce the model")
+ORDER = limits.Ceiling(lqg.MAX_ORDER, "rows or columns", "reduce the model")
 
 _NUMERIC_CLASS = re.compile(r"double|single|u?int\d+|sparse")
 # From the MAT-file format: the header's length, and the type codes that start each element.

@@ -21,7 +21,7 @@ from cmdp_lp.formats.tables.table import SPREADSHEET_ERRORS, Column, Table, Voca
 # A space stands for any run of blanks. Separators that are rarer inside a cell come first.
 SEPARATORS = ("\t", ";", "|", ",", " ")
 ROWS = limits.LINKS._replace(unit="rows", advice="cut the file down to the part you need")
-CELLS = limits.Limit(10 * ROWS.most, "cells", "leave out the columns you do not need")
+CELLS = limits.Ceiling(10 * ROWS.most, "cells", "leave out the columns you do not need")
 _ROWS_SEARCHED = 60
 _LINE_END = re.compile(r"\r\n?|\n")
 # How many characters, or cells, are split at a time.
