@@ -13,7 +13,7 @@ from cmdp_lp.errors import InputError
 from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.core.costs import FEASIBILITY, SIGNED_ZERO_BOUND, ZERO_BOUND, Cost, Limit
 from cmdp_lp.mdp.core.process import Certificate, Flow, Process, Replies
-from cmdp_lp.mdp.core.rows import dense, on_all_keys, stack
+from cmdp_lp.mdp.core.rows import extremes, on_all_keys, stack
 from cmdp_lp.mdp.finite.kernels import Window
 from cmdp_lp.mdp.finite.passes import Passes
 from cmdp_lp.mdp.finite.process import MDP
@@ -93,13 +93,17 @@ class CMDP(Generic[Kind]):
     @cached_property
     def signed(self) -> NDArray[np.bool_]:
         """Which rows have a negative weight."""
-        return dense(self.matrix.min(axis=1)) < 0
+        return self._extremes[0] < 0
 
     @cached_property
     def heaviest(self) -> Floats:
         """Each row's greatest weight, in size; 1 for a row that has none."""
-        weights = dense(abs(self.matrix).max(axis=1))
+        weights = np.maximum(-self._extremes[0], self._extremes[1])
         return np.where(weights > 0, weights, 1.0)
+
+    @cached_property
+    def _extremes(self) -> tuple[Floats, Floats]:
+        return extremes(self.matrix)
 
     def priced(self, prices: Floats) -> tuple[Floats, Floats, float]:
         """Return the priced cost: rows of weights by pair, weights by final state, and a constant."""
@@ -132,9 +136,7 @@ class CMDP(Generic[Kind]):
 
     def rounding(self, certificate: Certificate) -> float:
         """Bound what floating point may have moved the certificate's bound and a policy's cost."""
-        prices, negative = certificate.prices, 0.0
-        if prices @ self.signed > 0:
-            negative = -float(prices @ np.minimum(dense(self.matrix.min(axis=1)), 0.0))
+        prices, negative = certificate.prices, -float(certificate.prices @ self._extremes[0])
         charged = prices[self.goals :] @ abs(self.bounds) + abs(certificate.bound)
         return self.replies.rounding(certificate, float(charged), negative)
 

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import numba
 from numba.core.caching import IndexDataCacheFile
+from numba.core.dispatcher import Dispatcher
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -23,7 +24,19 @@ def kernel(function: Function, **options: Any) -> Function:
         return numba.njit(nogil=True, **options)(function)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
         compiled._cache._cache_file.__class__ = _SealedFiles
+        compiled._cache._cache_file._source_stamp = _stamps(function.__globals__, {})
     return compiled
+
+
+def _stamps(module: dict[str, Any], found: dict[str, Any]) -> dict[str, Any]:
+    """Date a module and those whose compiled functions it uses. Numba would miss a change in the others."""
+    with contextlib.suppress(OSError):  # as in a zip file, where nothing changes
+        found[module["__name__"]] = None
+        found[module["__name__"]] = ((stat := Path(module["__file__"]).stat()).st_mtime, stat.st_size)
+    for value in list(module.values()):
+        if isinstance(value, Dispatcher) and value.py_func.__module__ not in found:
+            _stamps(value.py_func.__globals__, found)
+    return found
 
 
 class _SealedFiles(IndexDataCacheFile):

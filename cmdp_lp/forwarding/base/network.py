@@ -34,6 +34,8 @@ class Link(NamedTuple):
 
 def node_key(node: Node) -> str:
     """Return the text by which a node is found, so that `7`, `7.0` and `"7"` are one node."""
+    if type(node) is int:
+        return str(node)
     if isinstance(node, float | np.floating) and float(node).is_integer():
         return str(int(node))
     text = str(node)

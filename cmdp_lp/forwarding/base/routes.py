@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -33,10 +34,18 @@ def as_network(given: Any) -> Network:
 
 def ends(network: Network, source: Node, sink: Node) -> tuple[int, int]:
     """Return the positions of the source and the sink, which must be two nodes of the network."""
-    start, end = network.index(source, "source"), network.index(sink, "sink")
+    start, end = _position(network, source, "source"), _position(network, sink, "sink")
     if start == end:
         raise InputError(f"sink: {sink!r} is also the source, so there is nothing to forward")
     return start, end
+
+
+def _position(network: Network, node: Node, place: str) -> int:
+    """Look for the very name first, as indexing all nodes by their text takes longer than solving."""
+    with contextlib.suppress(ValueError):
+        if type(network.nodes[found := network.nodes.index(node)]) is type(node) in (int, str):
+            return found
+    return network.index(node, place)
 
 
 def hops_to(network: Network, sink: int) -> Floats:

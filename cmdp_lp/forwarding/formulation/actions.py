@@ -70,11 +70,15 @@ class Actions:
             pairs = self.pair[self.network.between(src, dst)]
             return pairs[pairs >= 0]
         if src is not None:
-            node = self.network.index(src)
-            return np.arange(int(self.mdp.moves.pointers[node]), self.mdp.idle[node])
+            leaving = self.leaving(self.network.index(src))
+            return np.arange(leaving.start, leaving.stop)
         if dst is not None:
             return self._incoming[self.network.index(dst)]
         return np.flatnonzero(self.link >= 0)
+
+    def leaving(self, node: int) -> slice:
+        """Return the pairs in which the node at this position transmits."""
+        return slice(self.mdp.moves.pointers.item(node), self.mdp.idle.item(node))
 
     def named(self, pair: int) -> Link | None:
         """Return the link on which `pair` transmits, or None if it holds."""

@@ -47,8 +47,8 @@ class Quantities:
 
     def node_energy(self, node: Node, *, receive: float = 0.0) -> Cost:
         """The energy of a node's transmissions, plus `receive` for each one addressed to it."""
-        pairs = self._actions.sending(node)
-        sent = Cost(pairs, self._actions.energy[pairs], self._space)
+        pairs = self._actions.leaving(self.network.index(node))
+        sent = Cost(self.energy.keys[pairs], self.energy.weights[pairs], self._space)
         return sent + receive * self.transmissions(dst=node) if receive else sent
 
     def transmissions(

@@ -5,6 +5,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -47,17 +48,17 @@ class Process(ABC):
     def evaluate(self, chosen: Ints, odds: Floats) -> Flow:
         """Return the flow of the policy that picks among a state's `chosen` entries by their `odds`."""
 
-    @property
+    @cached_property
     def states(self) -> int:
         """The number of states."""
         return len(self.initial)
 
-    @property
+    @cached_property
     def pairs(self) -> int:
         """The number of state-action pairs."""
         return int(self.pointers[-1])
 
-    @property
+    @cached_property
     def timed_keys(self) -> int:
         """The first key that belongs to a pair in one step."""
         return self.pairs + self.states + 1
@@ -93,7 +94,8 @@ class Process(ABC):
     def check_cost(self, cost: Cost, place: str) -> None:
         """Refuse a cost whose keys mean something else here, or nothing."""
         if cost.space is not None:
-            if not cost.space.fits(self.space(timed=True)):
+            own = cost.space.pointers is self.pointers and cost.space.horizon is None
+            if not own and not cost.space.fits(self.space(timed=True)):
                 raise InputError(
                     f"{place}: the cost belongs to another MDP, of {cost.space}, and not to {self!r}"
                 )

@@ -64,6 +64,8 @@ Table = NDArray[np.int32]
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 #: Compiles a loop that allocates nothing, and so needs no counting of references.
 loop = partial(kernel, **_OPTIONS)
+#: The same for a loop that only compiled code calls.
+inner = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 _inline = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 

@@ -12,7 +12,7 @@ from cmdp_lp.errors import InputError
 from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.core.costs import Cost
 from cmdp_lp.mdp.core.process import Certificate, Flow, Layout
-from cmdp_lp.mdp.core.rows import dense, stack
+from cmdp_lp.mdp.core.rows import stack
 from cmdp_lp.mdp.finite import kernels
 from cmdp_lp.mdp.finite.kernels import Table, Window
 from cmdp_lp.mdp.finite.layout import layout
@@ -100,14 +100,21 @@ class Passes:
 
 def _restless(mdp: MDP, matrix: Any) -> NDArray[np.bool_]:
     """Return the states that are not at rest under some row of `matrix`."""
-    final = matrix[:, mdp.pairs : mdp.timed_keys - 1]
-    if not isinstance(final, np.ndarray):
-        final = final[np.flatnonzero(np.diff(final.indptr))].toarray()
-    earns, costs = dense(matrix.min(axis=0)) < 0, dense(matrix.max(axis=0)) > 0
-    if matrix.shape[1] > mdp.timed_keys:
-        for by_key in (earns, costs):
-            by_key[: mdp.pairs] |= by_key[mdp.timed_keys :].reshape(-1, mdp.pairs).any(axis=0)
-    restless: NDArray[np.bool_] = (final < final.max(axis=1, keepdims=True)).any(axis=0)
-    restless |= (mdp.idle < 0) | costs[mdp.idle]
-    restless[mdp.moves.state[earns[: mdp.pairs]]] = True
+    pairs, restless = mdp.pairs, mdp.idle < 0
+    if isinstance(matrix, np.ndarray):
+        final, steps = matrix[:, pairs:-1], matrix[:, :pairs]
+        restless |= steps[:, mdp.idle].any(axis=0)
+        earning = np.nonzero(steps < 0)[1] if steps.min() < 0 else mdp.idle[:0]
+    else:
+        keys, weights, timed = matrix.indices, matrix.data, matrix.indices >= mdp.timed_keys
+        at_end = ((keys >= pairs) & (keys < mdp.timed_keys - 1)).nonzero()[0]
+        rows, row = np.unique(matrix.indptr.searchsorted(at_end, side="right"), return_inverse=True)
+        final = np.zeros((len(rows), mdp.states))
+        final[row, keys[at_end] - pairs] = weights[at_end]
+        pair, paid = np.where(timed, (keys - mdp.timed_keys) % pairs, keys), np.zeros(mdp.timed_keys, bool)
+        paid[pair[weights > 0]] = True
+        restless |= paid[mdp.idle]
+        earning = pair[(weights < 0) & (pair < pairs)]
+    restless |= (final < final.max(axis=1, keepdims=True)).any(axis=0)
+    restless[mdp.moves.state[earning]] = True
     return restless

@@ -94,6 +94,16 @@ class MDP(Process):
         np.maximum.at(idle, moves.state[resting], np.flatnonzero(resting))
         return cls(moves, distribution(initial, states), int(horizon), idle, mask)
 
+    def __post_init__(self) -> None:
+        # A small solve asks for these dozens of times.
+        pairs, states = len(self.moves.state), len(self.initial)
+        vars(self).update(pairs=pairs, states=states, timed_keys=pairs + states + 1)
+
+    @cached_property
+    def can_idle(self) -> bool:
+        """Whether every state has an idle pair."""
+        return bool(self.idle.min() >= 0)
+
     @property
     def pointers(self) -> Indices:
         """The pairs of state s are ``pointers[s]:pointers[s + 1]``."""
@@ -166,10 +176,16 @@ class MDP(Process):
 
     def run(self, forward: Callable[..., int], *arguments: Any, spare: int = 0) -> Flow:
         """Return the flow from a forward pass that makes one entry a step and state, and `spare` more."""
-        size, summary = self.steps * self.states + spare, np.zeros(self.timed_keys)
-        out = Trail(np.empty(size, np.int64), np.empty(size), summary, np.zeros((2, self.states)))
-        count, summary[-1] = forward(*arguments, out), 1
-        return Flow(out.index[:count].copy(), out.mass[:count].copy(), summary)
+        out = self.trail(spare)
+        count, out.summary[-1] = forward(*arguments, out), 1
+        return Flow(out.index[:count].copy(), out.mass[:count].copy(), out.summary)
+
+    def trail(self, spare: int = 0) -> Trail:
+        """Return room for a forward pass."""
+        size = self.steps * self.states + spare
+        return Trail(
+            np.empty(size, np.int64), np.empty(size), np.zeros(self.timed_keys), np.zeros((2, self.states))
+        )
 
     @property
     def start(self) -> Floats:
@@ -196,7 +212,7 @@ class MDP(Process):
 
     @cached_property
     def _fallback(self) -> Table:
-        if self.idle.min() >= 0:
+        if self.can_idle:
             return self.idle[np.newaxis].astype(np.int32)
         allowed = np.ones((1, self.pairs), bool) if self.allowed is None else self.allowed
         numbered = np.where(allowed, np.arange(self.pairs), self.pairs)

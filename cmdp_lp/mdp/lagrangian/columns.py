@@ -12,6 +12,7 @@ import numpy as np
 from cmdp_lp.errors import InfeasibleError, SolverError
 from cmdp_lp.mdp.core.costs import FEASIBILITY
 from cmdp_lp.mdp.core.process import Certificate, Flow
+from cmdp_lp.mdp.corridor import search as corridor
 from cmdp_lp.mdp.lagrangian import dp
 from cmdp_lp.mdp.lagrangian.master import Master, Mix
 from cmdp_lp.mdp.problem import CMDP
@@ -25,6 +26,10 @@ _PATIENCE = 50  # rounds in which neither the cost nor the bound moves
 
 def solve(problem: CMDP, stop: Stop, start: Sequence[Flow] = ()) -> Proposal:
     """Solve any problem. `start` holds policies worth mixing in."""
+    if not dp.applies(problem) and (found := corridor.search(problem, stop)):
+        if found.proven:
+            return found.proposal
+        start = [*start, *(flow for _, flow in found.proposal.parts)]
     if problem.goals == 1:
         first = _by_dp(problem, stop)
         if (problem.totals(first.flow)[1:] <= problem.bounds).all():

@@ -13,6 +13,7 @@ import numpy as np
 
 from cmdp_lp.errors import InfeasibleError
 from cmdp_lp.mdp.core.process import Certificate, Flow
+from cmdp_lp.mdp.corridor import search as corridor
 from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof.certify import Proposal, Stop
 
@@ -42,9 +43,11 @@ def solve(problem: CMDP, stop: Stop) -> Proposal:
     """Solve a problem to which this method `applies`."""
     if not problem.limits:
         return unlimited(problem)
+    if quick := _in_corridor(problem, stop):
+        return quick
     cheap = _cheapest(problem)
     limit = max(problem.limits[0].bound, cheap.usage)
-    best = problem.certificate(np.array([1.0, _first_price(cheap, limit)]))
+    best = problem.certificate(np.array([1.0, corridor.first_price(cheap.cost, cheap.usage, limit)]))
     rich = _point(problem, problem.respond(best))
     if rich.usage <= limit:
         free = unlimited(problem)
@@ -77,14 +80,20 @@ def solve(problem: CMDP, stop: Stop) -> Proposal:
     return Proposal(problem.mdp.mix([cheap.flow, rich.flow], shares), certificate, parts)
 
 
-def _first_price(cheap: _Point, limit: float) -> float:
-    """Guess a price that overspends a little. Any guess is right in the end; a good one saves passes.
-
-    If all of the cheap policy's cost could be bought off, the price could be at most that cost over
-    the room left, and a limit that binds hard has a price near that.
-    """
-    room = limit - cheap.usage
-    return 0.5 * abs(cheap.cost) / room if room > 1e-9 * abs(limit) + 1e-100 else 0.0
+def _in_corridor(problem: CMDP, stop: Stop) -> Proposal | None:
+    """Return the compiled search's answer if it is proven, and not on a corner, where prices are many."""
+    found = corridor.search(problem, stop)
+    if found is None or not found.proven:
+        return None
+    proposal = found.proposal
+    if proposal.certificate.prices[1] == 0:
+        flow = problem.respond(proposal.certificate, break_ties=True)
+        thrifty = Proposal(flow, proposal.certificate, ((1.0, flow),), ties_broken=True)
+        return thrifty if _point(problem, flow).usage <= problem.limits[0].bound else None
+    if len(proposal.parts) < 2 or min(share for share, _ in proposal.parts) < 1e-9:
+        return None
+    parts = sorted(proposal.parts, key=lambda part: _point(problem, part[1]).usage)
+    return Proposal(proposal.flow, proposal.certificate, tuple(parts))
 
 
 def _point(problem: CMDP, flow: Flow) -> _Point:

@@ -60,6 +60,8 @@ def unresolved(problem: CMDP, value: float, floor: float) -> float:
 
     An objective with no negative weight is rescaled as it falls, so it keeps its leading digits.
     """
+    if not floor:
+        return 0.0
     unit = float(problem.heaviest[: problem.goals].max())
     if problem.signed[: problem.goals].any():
         return floor * max(unit, abs(value))

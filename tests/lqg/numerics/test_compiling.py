@@ -1,5 +1,8 @@
 """A damaged cache is compiled again, and serves the next run."""
 
+import subprocess
+import sys
+
 import numba
 import pytest
 
@@ -42,3 +45,12 @@ def test_code_for_other_types_is_not_run(tmp_path):
     first, second = sorted(tmp_path.rglob("*.nbc"))
     second.write_bytes(first.read_bytes())
     assert [hits(0.5), hits(0.5), hits(2)] == [0, 1, 1]
+
+
+def test_a_change_in_a_called_kernel_is_not_hidden_by_the_cache(tmp_path):
+    head = "from lqg.numerics.compiling import kernel\n"
+    (tmp_path / "caller.py").write_text(head + "from callee import g\n@kernel\ndef f():\n    return g()\n")
+    for value in (1, 22):
+        (tmp_path / "callee.py").write_text(head + f"@kernel\ndef g():\n    return {value}\n")
+        code = f"import sys; sys.path.insert(0, {str(tmp_path)!r}); from caller import f; print(f())"
+        assert subprocess.check_output([sys.executable, "-c", code], text=True) == f"{value}\n"

@@ -1,0 +1,1 @@
+"""The fast way through a large MDP: search among the few states that good policies visit."""
