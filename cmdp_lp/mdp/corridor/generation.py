@@ -44,7 +44,7 @@ def generate(
     Returns the policies that it mixes with the first, a bound, and the number of passes over the whole.
     The last of those proved the bound at `prices.trial`, and left its `weights` and `values`.
     """
-    pool = [(out.index[:0], out.mass[:0], whole.origin, out.summary)]
+    pool = [(out.entries[:0], out.mass[:0], whole.origin, out.summary)]
     inside, priced = np.zeros(len(whole.start), np.bool_), np.empty(len(whole.origin))
     part, part_weights, part_values = whole, weights, values
     cost, best, step, passes, on_whole = lp.totals[0, 0], -np.inf, 1.0, 0, True
@@ -59,7 +59,7 @@ def generate(
         helps = _priced(lp.totals[policy], prices.mixture) < _enough(cost, prices.mixture, 0.0)
         if helps:
             summary = out.summary[: len(view.origin)].copy()
-            pool.append((out.index[:count].copy(), out.mass[:count].copy(), view.origin, summary))
+            pool.append((out.entries[:count].copy(), out.mass[:count].copy(), view.origin, summary))
             add_rows(lp, policy)
             cost = optimise(lp, policy + 1, prices.mixture)
         if on_whole:

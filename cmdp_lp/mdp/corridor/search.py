@@ -65,7 +65,9 @@ def search(problem: CMDP, stop: Stop) -> Found | None:
     parts = _parts(mdp, lp, mixed)
     flow = mdp.mix([one for _, one in parts], [share for share, _ in parts])
     value, *excess = ((problem.totals(flow) - terms.bounds) / terms.units).tolist()
-    slack = tolerance * abs(value) + 4 * ROUNDING * (abs(value) + sum(trial[1:].tolist()))
+    # With several limits, an objective that is lost in their rounding needs the plain search's exact master.
+    worth = sum(trial[1:].tolist())
+    slack = tolerance * abs(value) + ROUNDING * (4 * (abs(value) + worth) if rows == 2 else -worth / 100)
     proposal = Proposal(flow, Certificate(trial / terms.units, weights, values, bound), parts)
     return Found(proposal, value - bound <= slack and max(excess) <= 1e-12, passes)
 

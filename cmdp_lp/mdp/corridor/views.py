@@ -128,7 +128,7 @@ def reply(view: View, weights: Floats, values: Floats, out: Trail, totals: Float
         totals[row] = (total - terms.bounds[row]) / terms.units[row]
     pairs, all_pairs, step = len(view.moves.state), view.pairs, 0
     for entry in range(count):
-        while out.index[entry] >= (step + 1) * pairs:
+        while out.entries[entry] >= (step + 1) * pairs:
             step += 1
-        out.index[entry] = step * all_pairs + view.origin[out.index[entry] - step * pairs]
+        out.entries[entry] = step * all_pairs + view.origin[out.entries[entry] - step * pairs]
     return count

@@ -7,6 +7,7 @@ terms, so values as small as 1e-300 keep their digits.
 The loops fill arrays that their callers allocate, which halves the time that they take to compile.
 """
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,7 +16,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cmdp_lp.mdp.core.arrays import Floats, Indices, Ints
-from lqg.numerics.compiling import kernel
+from lqg.numerics.compiling import Function, kernel
 
 # Values this close, relatively, differ by rounding alone.
 TIE = 2.0**-46
@@ -54,7 +55,7 @@ class Window(NamedTuple):
 class Trail(NamedTuple):
     """Room for the fields of a `Flow`, and two rows of masses by state. The last two start as zeros."""
 
-    index: Ints
+    entries: Ints
     mass: Floats
     summary: Floats
     masses: Floats
@@ -63,9 +64,9 @@ class Trail(NamedTuple):
 Table = NDArray[np.int32]
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "no_cfunc_wrapper": True, "_nrt": False}
 #: Compiles a loop that allocates nothing, and so needs no counting of references.
-loop = partial(kernel, **_OPTIONS)
+loop: Callable[[Function], Function] = partial(kernel, **_OPTIONS)
 #: The same for a loop that only compiled code calls.
-inner = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
+inner: Callable[[Function], Function] = numba.njit(no_cpython_wrapper=True, **_OPTIONS)
 _inline = numba.njit(forceinline=True, no_cpython_wrapper=True, **_OPTIONS)
 
 
@@ -192,7 +193,7 @@ def follow(moves: Moves, window: Window, weights: Floats, values: Floats, initia
                     value = weight[pair] + _expect(moves, layer + pair, later[state], later)
                     if value < bar:
                         chosen, bar = np.uint64(pair), value - TIE * abs(value)
-            out.index[count], out.mass[count] = step * pairs + np.int64(chosen), mass
+            out.entries[count], out.mass[count] = step * pairs + np.int64(chosen), mass
             count += 1
             out.summary[chosen] += mass
             _spread(moves, layer + chosen, state, mass, onward if slot + 1 < horizon else out.summary[pairs:])
@@ -220,17 +221,17 @@ def evaluate(
             start, total = count, 0.0
             while entry < len(chosen) and chosen[entry] < base + moves.pointers[state + 1]:
                 if odds[entry] > 0 and chosen[entry] >= base + moves.pointers[state]:
-                    if count == start or out.index[count - 1] != chosen[entry]:
-                        out.index[count], out.mass[count] = chosen[entry], 0.0
+                    if count == start or out.entries[count - 1] != chosen[entry]:
+                        out.entries[count], out.mass[count] = chosen[entry], 0.0
                         count += 1
                     out.mass[count - 1] += odds[entry]
                     total += odds[entry]
                 entry += 1
             if count == start:
-                out.index[count], out.mass[count], total = base + fallback[row, state], 1.0, 1.0
+                out.entries[count], out.mass[count], total = base + fallback[row, state], 1.0, 1.0
                 count += 1
             for taken in range(start, count):
-                pair, share = np.uint64(out.index[taken] - base), mass * (out.mass[taken] / total)
+                pair, share = np.uint64(out.entries[taken] - base), mass * (out.mass[taken] / total)
                 out.mass[taken] = share
                 out.summary[pair] += share
                 _spread(moves, layer + pair, state, share, onward)

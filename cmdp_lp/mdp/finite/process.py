@@ -178,7 +178,7 @@ class MDP(Process):
         """Return the flow from a forward pass that makes one entry a step and state, and `spare` more."""
         out = self.trail(spare)
         count, out.summary[-1] = forward(*arguments, out), 1
-        return Flow(out.index[:count].copy(), out.mass[:count].copy(), out.summary)
+        return Flow(out.entries[:count].copy(), out.mass[:count].copy(), out.summary)
 
     def trail(self, spare: int = 0) -> Trail:
         """Return room for a forward pass."""
