@@ -7,16 +7,17 @@ has the optimal gain, the cost at any reliability, and a `Controller` to run.
 from lqg.controller import Controller
 from lqg.errors import AccuracyWarning, InputError, NumericalError
 from lqg.finite.horizon import FiniteHorizon
-from lqg.loop import Loop, sample
+from lqg.loop import Loop, on_arrival, sample
 from lqg.model.checks import MAX_ORDER
 from lqg.model.plant import Cost, Plant
-from lqg.results import Bounds, Bracket, Criterion, Estimate, Sweep
+from lqg.results import Bounds, Bracket, Criterion, Estimate, Slopes, SlotModel, Sweep
 from lqg.simulation import simulate
-from lqg.steady.sweeps import sweep
+from lqg.steady.sweeps import ArrivalSweep, sweep
 
 __all__ = [
     "MAX_ORDER",
     "AccuracyWarning",
+    "ArrivalSweep",
     "Bounds",
     "Bracket",
     "Controller",
@@ -28,7 +29,10 @@ __all__ = [
     "Loop",
     "NumericalError",
     "Plant",
+    "Slopes",
+    "SlotModel",
     "Sweep",
+    "on_arrival",
     "sample",
     "simulate",
     "sweep",

@@ -12,16 +12,22 @@ from lqg.errors import AccuracyWarning, InputError, NumericalError
 from lqg.finite.horizon import FiniteHorizon, plan
 from lqg.model import checks
 from lqg.model.plant import Cost, Plant, check_pair
+from lqg.model.sampling import hold
 from lqg.model.units import rescaled
 from lqg.numerics.matrices import Array, frozen
 from lqg.numerics.riccati import correct
-from lqg.results import CRITERIA, Bounds, Bracket, Criterion
+from lqg.results import CRITERIA, Bounds, Bracket, Criterion, SlotModel
+from lqg.steady.delivery import Delivery
 from lqg.steady.sampled import SampledLoop
+from lqg.steady.thresholds import effective
 
 
 @dataclass(frozen=True, eq=False)
 class Loop:
-    """A sampled loop with its optimal feedback. Make one with `sample`.
+    """A sampled loop with its optimal feedback. Make one with `sample` or `on_arrival`.
+
+    A `reliability` is one probability, or a cycle of them that successive samples take in turn. For a loop
+    that acts on arrival it is the probability of arriving in each slot of the period, or a row a phase.
 
     Attributes
     ----------
@@ -34,6 +40,8 @@ class Loop:
     necessary_reliability
         1 − 1/max|λ|² over the eigenvalues of e^{Ah}. At or below it no controller is mean-square stable.
         Both are 0 for a stable plant, which is stable even at reliability 0.
+    slot
+        The seconds between inputs if the loop acts on arrival, and otherwise None.
     """
 
     plant: Plant = field(repr=False)
@@ -44,20 +52,41 @@ class Loop:
     critical_reliability: float
     necessary_reliability: float
     _design: SampledLoop = field(repr=False)
+    slot: float | None = None
 
-    def stability(self, reliability: float) -> Literal["stable", "not guaranteed", "unstable"]:
+    def stability(self, reliability: ArrayLike) -> Literal["stable", "not guaranteed", "unstable"]:
         """Say whether the loop is mean-square stable when samples arrive with this probability."""
-        arrives = np.array([checks.reliability(reliability)])
+        arrives = self._delivery(reliability).reliability
         if self._design.upper_is_finite(arrives)[0]:
             return "stable"
         return "not guaranteed" if self._design.lower_is_finite(arrives)[0] else "unstable"
 
-    def verdict(self, reliability: float) -> str:
+    def critical_scale(self, reliability: ArrayLike) -> float:
+        """Return the factor on all the reliabilities at which the guarantee of stability is lost.
+
+        It is below 1 for a stable loop, and `critical_reliability` / reliability for a constant one.
+        It is infinite if no factor that leaves them probabilities gives a guarantee.
+        """
+        return self._design.critical_scale(self._delivery(reliability).reliability[:, 0])
+
+    def verdict(self, reliability: ArrayLike) -> str:
         """Put `stability` and its reason in a sentence."""
-        stability = self.stability(reliability)
+        stability, cycle = self.stability(reliability), self._delivery(reliability).reliability[:, 0]
         if self._design.decays:
             return "The loop is stable at any reliability, because the plant is stable by itself."
-        values = (float(reliability), self.critical_reliability, self.necessary_reliability)
+        if len(cycle) > 1:
+            scale, these = self._design.critical_scale(cycle), f"the cycle's {len(cycle)} reliabilities"
+            needs = f"more than {scale:.6g} times {these}"
+            if scale == np.inf:
+                needs = f"more than any scaling of {these} gives"
+            return {
+                "stable": f"The loop is stable: a guarantee takes only {needs}.",
+                "not guaranteed": f"Stability is not guaranteed: that takes {needs}.",
+                "unstable": "The loop is unstable: long outages are as likely as at reliability "
+                f"{abs(effective(cycle)):.6g}, which is not above the necessary "
+                f"{self.necessary_reliability:.6g}.",
+            }[stability]
+        values = (float(cycle[0]), self.critical_reliability, self.necessary_reliability)
         digits = next(
             (d for d in range(4, 17) if len({f"{v:.{d}g}" for v in (*values, 1)}) == len({*values, 1})), 17
         )
@@ -70,13 +99,14 @@ class Loop:
             f"and a guarantee takes more than {critical}.",
         }[stability]
 
-    def cost_bounds(self, reliability: float, *, criterion: Criterion = "per-second") -> Bounds:
+    def cost_bounds(self, reliability: ArrayLike, *, criterion: Criterion = "per-second") -> Bounds:
         """Bound the least long-run cost by the two modified Riccati equations.
 
         Parameters
         ----------
         reliability
-            The probability that a sample arrives within the lag, independently of the others.
+            The probability that a sample arrives within the lag, independently of the others; or a
+            cycle of them.
         criterion
             "per-second" is the continuous cost over time. "per-sample" is the formula of Demirel et
             al.: the cost of one period, without that of the noise that enters during it.
@@ -85,26 +115,29 @@ class Loop:
         -------
         Bounds
             The lower one takes each sample that arrives to reveal the whole state. The upper one is
-            the cost with the best constant filter gain.
+            the cost with the best constant filter gain, one for each phase of a cycle.
 
         Raises
         ------
         NumericalError
             If the closed loop, under the computed gains, does not pay the same cost.
         """
+        return self._bounds(self._delivery(reliability), criterion)[0]
+
+    def _bounds(self, delivery: Delivery, criterion: Criterion) -> tuple[Bounds, Array]:
         checks.choice("criterion", criterion, CRITERIA)
-        lower, upper, disputed = self._design.bounds(np.array([checks.reliability(reliability)]), criterion)
+        lower, upper, disputed, priors = self._design.bounds(delivery, criterion)
         if disputed[0]:
             raise NumericalError(
-                f"the cost at period {self.period:g} s and reliability {reliability:.10g} cannot be "
-                "confirmed: the Riccati equations and the closed loop disagree, as the problem is too "
-                "ill-conditioned; try a shorter period, or the plant in modal form"
+                f"the cost at period {self.period:g} s and reliability {delivery.reliability.mean():.10g} "
+                "cannot be confirmed: the Riccati equations and the closed loop disagree, as the problem is "
+                "too ill-conditioned; try a shorter period, or the plant in modal form"
             )
-        return Bounds(float(lower[0]), float(upper[0]))
+        return Bounds(float(lower[0]), float(upper[0])), priors
 
     def expected_cost(
         self,
-        reliability: float,
+        reliability: ArrayLike,
         *,
         rtol: float = 1e-3,
         criterion: Criterion = "per-second",
@@ -136,10 +169,11 @@ class Loop:
         if max_updates is None:
             max_updates = 50_000_000 // max(len(self.plant.A), 5) ** 2
         max_updates = checks.count("max_updates", max_updates, least=0)
-        bounds = self.cost_bounds(reliability, criterion=criterion)
+        delivery = self._delivery(reliability)
+        bounds, priors = self._bounds(delivery, criterion)
         lower, upper = bounds.lower, bounds.upper
         if lower * (1 + rtol) < upper < np.inf:
-            lower, upper = self._design.refine(bounds, float(reliability), rtol, criterion, max_updates)
+            lower, upper = self._design.refine(bounds, priors, delivery, rtol, criterion, max_updates)
         converged = upper <= lower * (1 + rtol)
         if not converged:
             reason = "raise max_updates or rtol" if upper < np.inf else "no finite upper bound is known here"
@@ -174,6 +208,7 @@ class Loop:
             The covariance of the first state, n×n; zero by default.
         """
         checks.choice("criterion", criterion, CRITERIA)
+        self._needs_fixed_lag("finite_horizon")
         return plan(
             self._design,
             checks.reliability(reliability),
@@ -185,7 +220,7 @@ class Loop:
 
     def controller(
         self,
-        reliability: float | None = None,
+        reliability: ArrayLike | None = None,
         *,
         filter: Literal["time-varying", "constant"] = "time-varying",
     ) -> Controller:
@@ -200,8 +235,8 @@ class Loop:
             fixed gain, and its cost is the upper end of `cost_bounds`.
         """
         checks.choice("filter", filter, ("time-varying", "constant"))
-        if reliability is not None:
-            reliability = checks.reliability(reliability)
+        self._needs_fixed_lag("controller")
+        cycle = None if reliability is None else self._delivery(reliability).reliability[:, 0]
         plant, units = self._design.plant, self._design.units
         x, u, y, noise = units.state, units.input, units.output, plant.measurement_noise
         whole, before, after = self._design.holds
@@ -211,16 +246,21 @@ class Loop:
                 "measurement_noise": self.plant.measurement_noise,
                 "initial_covariance": rescaled(self._prior(1.0, noise), x, 1 / x),
             }
-        elif reliability is None:
+        elif cycle is None:
             raise InputError("reliability: is missing; the constant filter is tuned for one")
-        elif self.stability(reliability) != "stable":
+        elif len(cycle) > 1:
             raise InputError(
-                f"reliability: no constant filter is stable at {reliability:g}; "
+                "reliability: is a cycle, whose upper bound takes another gain at each phase, so no constant "
+                "filter attains it; use the time-varying filter, which costs less and needs no phase"
+            )
+        elif self.stability(cycle) != "stable":
+            raise InputError(
+                f"reliability: no constant filter is stable at {cycle[0]:g}; "
                 f"it takes more than {self.critical_reliability:.6g}"
             )
         else:
             matrices = {
-                "filter_gain": rescaled(correct(self._prior(reliability, noise), plant.C, noise)[0], x, y)
+                "filter_gain": rescaled(correct(self._prior(cycle[0], noise), plant.C, noise)[0], x, y)
             }
         return Controller(
             period=self.period,
@@ -232,6 +272,26 @@ class Loop:
             gain=self.gain,
             **matrices,
         )
+
+    def slot_model(self) -> SlotModel:
+        """Return the matrices, in your units, with which a loop that acts on arrival is run slot by slot."""
+        if self.slot is None:
+            raise InputError("slot_model: is for a loop that acts on arrival; make one with on_arrival")
+        over = hold(self._design.plant, self._design.cost, np.array([self.slot]))[0]
+        x, u = self._design.units.state, self._design.units.input
+        parts = rescaled(over.transition, x, x), rescaled(over.drive, x, u), rescaled(over.noise, x, 1 / x)
+        return SlotModel(*map(frozen, (*parts, self.gain[:, : len(x)])))
+
+    def _delivery(self, reliability: ArrayLike) -> Delivery:
+        if self.slot is None:
+            known = checks.cycle(reliability)[:, None]
+        else:
+            known = checks.arrivals("reliability", reliability, round(self.period / self.slot))
+        return Delivery(known[: 1 if (known == known[0]).all() else None, None])
+
+    def _needs_fixed_lag(self, name: str) -> None:
+        if self.slot is not None:
+            raise InputError(f"{name}: is for a loop with a fixed lag, but this one acts on arrival")
 
     def _prior(self, reliability: float, measurement_noise: Array) -> Array:
         return self._design.prior(reliability, measurement_noise)
@@ -263,9 +323,30 @@ def sample(plant: Plant, cost: Cost, *, period: float, lag: float) -> Loop:
     """
     check_pair(plant, cost)
     period = checks.number("period", period)
-    lag = checks.lag(period, lag)
-    sampled = SampledLoop.of(plant, cost, period, lag)
+    return _loop(plant, cost, period, checks.lag(period, lag), None)
+
+
+def on_arrival(plant: Plant, cost: Cost, *, period: float, slot: float) -> Loop:
+    """Design the optimal feedback for a controller that uses each sample as soon as it arrives.
+
+    It sets the input at the start of every slot from its running estimate, and folds a sample in at the end
+    of the slot in which it arrives. A sample lives one period, so `lag` is the period. `gain` acts on the
+    estimate of the present state, and is zero on the previous input.
+
+    Parameters
+    ----------
+    plant, cost
+        The continuous problem.
+    period, slot
+        Seconds between samples, and between inputs. The period is a whole number of slots.
+    """
+    check_pair(plant, cost)
+    period = checks.number("period", period)
+    return _loop(plant, cost, period, period, checks.slot(np.array([period]), slot))
+
+
+def _loop(plant: Plant, cost: Cost, period: float, lag: float, slot: float | None) -> Loop:
+    sampled = SampledLoop.of(plant, cost, period, lag, slot)
     gain = frozen(sampled.units.feedback(sampled.gain[0]))
-    return Loop(
-        plant, cost, period, lag, gain, float(sampled.critical[0]), float(sampled.necessary[0]), sampled
-    )
+    critical, necessary = float(sampled.critical[0]), float(sampled.necessary[0])
+    return Loop(plant, cost, period, lag, gain, critical, necessary, sampled, slot)

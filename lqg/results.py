@@ -46,3 +46,29 @@ class Sweep:
     upper: Array
     critical_reliability: Array
     necessary_reliability: Array
+
+
+@dataclass(frozen=True, eq=False)
+class Slopes(Sweep):
+    """A sweep with the slopes of each upper bound in the probabilities of arrival, shaped as those were.
+
+    `weights` hold the filter's covariance fixed, which makes the cost linear. `gradient` includes the
+    effect through the covariance. An arrival saves cost, so neither is positive. Both are NaN where the
+    upper bound is infinite.
+    """
+
+    weights: tuple[Array, ...]
+    gradient: tuple[Array, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class SlotModel:
+    """One slot of a loop that acts on arrival: next x = transition · x + drive · u + v, and u = −gain · x.
+
+    `noise` is the covariance of v.
+    """
+
+    transition: Array
+    drive: Array
+    noise: Array
+    gain: Array

@@ -36,6 +36,7 @@ def simulate(
     *,
     rng: checks.Seed = None,
     confidence: float = 0.99,
+    reliability: ArrayLike | None = None,
 ) -> Estimate:
     """Measure the cost per second of the continuous plant under a controller.
 
@@ -51,6 +52,10 @@ def simulate(
         A seed or a generator for the two noises.
     confidence
         The level of the interval.
+    reliability
+        The probability, or the cycle of them, with which the arrivals were drawn. It decides only whether
+        the interval is trusted. By default it is read from the arrivals, with any cycle of up to 16 that they
+        clearly show.
 
     Returns
     -------
@@ -66,20 +71,21 @@ def simulate(
     design = {name: np.array(value) for name, value in controller.to_dict().items()}
     arrived = _check(loop, design, arrivals)
     confidence = checks.fraction("confidence", confidence)
+    cycle = _shown_cycle(arrived) if reliability is None else checks.cycle(reliability)
     sampled = SampledLoop.of(loop.plant, loop.cost, loop.period, loop.lag)
     costs = _period_costs(sampled, controller, arrived, checks.generator(rng))
     length = len(costs) // (_BATCHES + 1)
     batches = costs[-_BATCHES * length :].reshape(_BATCHES, length).mean(axis=1) / loop.period
 
-    doubt, reliability = None, float(arrived.mean())
+    doubt, share = None, float(cycle.mean())
     if not (batches < 1e150).all():
         doubt = "the plant ran away, so the cost and its variance are infinite"
-    elif not variance_is_finite(sampled, reliability, design.get("filter_gain")):
+    elif not variance_is_finite(sampled, cycle, design.get("filter_gain")):
         doubt = (
-            f"at reliability {reliability:.4g} the cost's variance is infinite, or not known to be "
+            f"at reliability {share:.4g} the cost's variance is infinite, or not known to be "
             "finite: rare long outages dominate, so the estimate is probably too low"
         )
-    elif length < 5 * _memory(design, reliability):
+    elif length < 5 * _memory(design, share):
         doubt = f"{len(costs)} periods are too few for so slow a loop; simulate more"
     if doubt:
         warnings.warn(f"the confidence interval cannot be trusted: {doubt}", AccuracyWarning, stacklevel=2)
@@ -100,6 +106,20 @@ def _check(loop: Loop, design: dict[str, Array], arrivals: ArrayLike) -> Mask:
     if (design["C"].shape, design["gain"].shape) != (loop.plant.C.shape, loop.gain.shape):
         raise InputError("controller: is for a plant with other numbers of states, inputs or outputs")
     return arrived
+
+
+def _shown_cycle(arrived: Mask) -> Array:
+    """Return the share of arrivals at each phase of the cycle that explains them best, often just one."""
+    best, most, mean = np.array([arrived.mean()]), 0.0, arrived.mean()
+    for length in range(2, 17):
+        phase = np.arange(len(arrived)) % length
+        counts = np.bincount(phase)
+        shares = np.bincount(phase, arrived) / counts
+        # Pearson's statistic, less a value that chance exceeds at most once in a million times.
+        excess = counts @ (shares - mean) ** 2 - mean * (1 - mean) * (24 + 3 * length)
+        if excess > most:
+            best, most = shares, excess
+    return best
 
 
 def _memory(design: dict[str, Array], reliability: float) -> float:

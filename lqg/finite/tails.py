@@ -10,6 +10,7 @@ from lqg.model.units import rescaled
 from lqg.numerics.matrices import Array, unit_rows
 from lqg.results import Estimate
 from lqg.steady.sampled import SampledLoop
+from lqg.steady.thresholds import effective
 
 #: The largest plant whose fourth moments, n⁴ numbers, are worked out.
 _MAX_ORDER = 16
@@ -30,26 +31,31 @@ def estimate(samples: Array, confidence: float, *, trusted: bool) -> Estimate:
     return Estimate(mean, mean - margin, mean + margin, trusted)
 
 
-def variance_is_finite(sampled: SampledLoop, reliability: float, filter_gain: Array | None = None) -> bool:
+def variance_is_finite(
+    sampled: SampledLoop, reliability: Array | float, filter_gain: Array | None = None
+) -> bool:
     """Judge the variance of the long-run cost, with the Kalman filter or with a constant gain.
 
     An outage of g samples has probability (1 − ρ)^g and multiplies the squared cost by max|λ|^{4g}.
     Where only a share of the samples shows a state, losing those is as bad as an outage.
     A constant gain also recovers slowly, so there the fourth moments themselves are examined.
+    In a cycle of reliabilities, the samples that show a state may be the least reliable ones.
     """
+    cycle = np.atleast_1d(reliability)
+    miss, worst = 1 - effective(cycle), 1 - cycle.min()
     necessary, critical, units = sampled.necessary[0], sampled.critical[0], sampled.units
-    if not sampled.is_stable(reliability) or (necessary > 0 and 1 - reliability >= (1 - necessary) ** 2):
+    if not sampled.is_stable(cycle) or (necessary > 0 and miss >= (1 - necessary) ** 2):
         return False
     lost, C = sampled.over_period.transition[0], sampled.plant.C
-    if any((1 - reliability) ** share * growth**4 >= 1 for growth, share in _cycles(lost, C)):
+    if any(worst**share * growth**4 >= 1 for growth, share in _cycles(lost, C)):
         return False
     if filter_gain is None:
         return True
     if len(filter_gain) > _MAX_ORDER:
         # Too large to examine: apply the rule for outages to the critical reliability instead.
-        return bool(1 - reliability <= (1 - critical) ** 2)
+        return bool(worst <= (1 - critical) ** 2)
     gain = rescaled(filter_gain, 1 / units.state, 1 / units.output)
-    return _fourth_moment_growth(lost, lost - lost @ gain @ C, reliability) < 1
+    return _fourth_moment_growth(lost, lost - lost @ gain @ C, cycle) < 1
 
 
 def _cycles(transition: Array, C: Array) -> Iterator[tuple[float, float]]:
@@ -90,13 +96,13 @@ def _most_blind(views: Array) -> int:
     return len(views)
 
 
-def _fourth_moment_growth(lost: Array, arrived: Array, reliability: float) -> float:
+def _fourth_moment_growth(lost: Array, arrived: Array, cycle: Array) -> float:
     """Return the growth per step of E|e|⁴, where e is multiplied by one of two matrices at random."""
-    states, steps = len(lost), 600
+    states, steps = len(lost), 2 * len(cycle) * -(-300 // len(cycle))
     squares = [np.kron(matrix, matrix) for matrix in (lost, arrived)]
     identity = np.eye(states).ravel()
     moment, logs = np.outer(identity, identity), np.zeros(steps)
-    for step in range(steps):
+    for step, reliability in enumerate(np.resize(cycle, steps)):
         after_loss, after_arrival = (square @ moment @ square.T for square in squares)
         moment = (1 - reliability) * after_loss + reliability * after_arrival
         size = identity @ moment @ identity

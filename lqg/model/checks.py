@@ -15,6 +15,7 @@ MAX_ORDER = 200
 """The most states, inputs or outputs that a plant may have."""
 
 _ROUNDING = 1e-10
+_MAX_SLOTS = 100_000
 
 
 def numbers(name: str, value: object) -> Array:
@@ -80,15 +81,56 @@ def generator(rng: Seed) -> np.random.Generator:
         raise InputError(f"rng: must be a seed of 0 or more, or a NumPy generator, but is {rng!r}") from None
 
 
-def reliabilities(values: Array) -> Array:
+def reliabilities(values: Array, name: str = "reliability") -> Array:
     outside = values[(values < 0) | (values > 1)]
     if outside.size:
-        raise InputError(f"reliability: must lie in [0, 1], but is {float(outside[0])}")
+        raise InputError(f"{name}: must lie in [0, 1], but is {float(outside[0])}")
     return values
 
 
 def reliability(value: object) -> float:
     return float(reliabilities(np.array([number("reliability", value)]))[0])
+
+
+def cycle(value: object, name: str = "reliability") -> Array:
+    """Return the reliabilities of successive samples, which repeat. One number is a cycle of one."""
+    array = np.atleast_1d(numbers(name, value))
+    if array.ndim > 1 or not array.size:
+        raise InputError(f"{name}: must be one number or a flat cycle of them, but has shape {array.shape}")
+    return reliabilities(array, name)
+
+
+def arrivals(name: str, value: object, slots: int) -> Array:
+    """Turn the probabilities of arriving in each slot into those of having arrived, with a row a phase."""
+    array = numbers(name, value)
+    if array.ndim not in (1, 2) or array.shape[-1] != slots or not array.size:
+        raise InputError(
+            f"{name}: must be the probability of arriving in each of the period's {slots} slots, or a row "
+            f"of them for each phase, but has shape {array.shape}"
+        )
+    if array.min() < -_ROUNDING:
+        raise InputError(f"{name}: has the negative probability {array.min():g}")
+    known = np.atleast_2d(array).clip(min=0).cumsum(axis=1)
+    if known.max() > 1 + 1e-9:
+        raise InputError(
+            f"{name}: adds up to {known.max():.10g} over the slots; give the probability of arriving in "
+            "each slot, not by it"
+        )
+    return known.clip(max=1)
+
+
+def slot(period: Array, value: object) -> float:
+    """Return a slot of which each period is a whole number."""
+    length = number("slot", value)
+    if length <= 0:
+        raise InputError(f"slot: must be positive, but is {length:g} s")
+    slots = lags(period, period) / length
+    if (wrong := period[(np.abs(slots - slots.round()) > 1e-9 * slots) | (slots > _MAX_SLOTS)]).size:
+        raise InputError(
+            f"period: must be a whole number of slots of {length:g} s, at most {_MAX_SLOTS:,}, "
+            f"but is {wrong[0]:.10g} s"
+        )
+    return length
 
 
 def lags(period: Array, lag: Array) -> Array:

@@ -31,6 +31,11 @@ def diagonal(matrix: Array) -> Array:
     return np.einsum("...ii->...i", matrix)
 
 
+def following(cycle: Array) -> Array:
+    """Return, for each phase along the first axis, the entry of the next."""
+    return cycle if len(cycle) == 1 else np.roll(cycle, -1, axis=0)
+
+
 def inflate(matrix: Array, share: float) -> Array:
     """Return a positive diagonal matrix that is `share` of the diagonal of a semidefinite one."""
     sizes = np.abs(diagonal(matrix))

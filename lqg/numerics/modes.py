@@ -59,9 +59,9 @@ def modes_beyond(A: Array, edge: float = _ROUNDING) -> Subspace:
     return Subspace(*(beyond(edge * scale) if edge > _SLOW else (dynamics, slow)), units, scale)
 
 
-def decays(A: Array) -> bool:
-    """Tell whether every mode of A dies away."""
-    return not modes_beyond(A, -_ROUNDING).dynamics.size
+def lasting_modes(A: Array) -> Subspace:
+    """Return the subspace of the modes that do not die away."""
+    return modes_beyond(A, -_ROUNDING)
 
 
 def observable_rows(space: Subspace, C: Array) -> Array:

@@ -1,9 +1,12 @@
 """The modified Riccati equation, solved by Newton's method for a stack of problems at once:
 
-    P = Φ P Φᵀ + V − ρ (Φ P Cᵀ + N)(C P Cᵀ + W)⁻¹(Φ P Cᵀ + N)ᵀ.
+    next P = Φ P Φᵀ + V − ρ (Φ P Cᵀ + N)(C P Cᵀ + W)⁻¹(Φ P Cᵀ + N)ᵀ.
 
 With ρ = 1 it is the Kalman filter's equation and, on transposed matrices, the controller's. A problem
 that cannot be solved gets NaN, so that it does not stop the others.
+
+The reliabilities ρ repeat in a cycle, often of length one. They, P and the gains have the phase as their
+first axis, and the stack as their second.
 """
 
 from dataclasses import dataclass, replace
@@ -18,6 +21,7 @@ from lqg.numerics.matrices import (
     Mask,
     congruent,
     diagonal,
+    following,
     inflate,
     solve,
     symmetric,
@@ -43,12 +47,13 @@ class Riccati:
         """Stack the equations of filters whose two noises are independent."""
         count, states, _ = transition.shape
         C, process, measurement = (
-            np.broadcast_to(part, (count, *part.shape[-2:])) for part in (C, process, measurement)
+            np.broadcast_to(part, (*part.shape[:-3], count, *part.shape[-2:]))
+            for part in (C, process, measurement)
         )
         return cls(transition, C, process, measurement, np.zeros((count, states, C.shape[1])))
 
     def __getitem__(self, index: Indices | Mask) -> Self:
-        return type(self)(*(field[index] for field in vars(self).values()))
+        return type(self)(*(field[..., index, :, :] for field in vars(self).values()))
 
     def in_basis(self, basis: Array, inverse: Array) -> Self:
         """Return the equations for the state z, where x = basis · z."""
@@ -64,8 +69,13 @@ class Riccati:
     def covariance(self, gain: Array, reliability: Array) -> Array:
         """Return the covariance that a fixed gain settles at, or NaN if it does not stabilise."""
         added = (gain @ self.measurement - 2 * self.cross) @ transpose(gain)
-        source = self.process + reliability[:, None, None] * symmetric(added)
+        source = self.process + reliability[..., None, None] * symmetric(added)
         return settle(self.transition, self.C, gain, reliability, source)
+
+    def adjoint(self, gain: Array, reliability: Array, weight: Array) -> Array:
+        """Return what a source at each phase adds, under a fixed gain, to the sum of tr(weight · P)."""
+        backward = gain.mT[::-1], self.C.mT, reliability[::-1], weight[::-1]
+        return settle(transpose(self.transition), *backward)[::-1]
 
     def newton_step(self, P: Array, reliability: Array) -> Array:
         """Return what to add to P to get the covariance of its own best gain, or NaN if that is unstable.
@@ -73,8 +83,8 @@ class Riccati:
         Solving for the change, from the residual, lets each step mend the rounding of the last.
         """
         gain, moved = self.gain(P), self.transition @ P
-        removed = reliability[:, None, None] * gain @ (self.C @ transpose(moved) + self.cross.mT)
-        residual = symmetric(moved @ transpose(self.transition) - removed) - P + self.process
+        removed = reliability[..., None, None] * gain @ (self.C @ transpose(moved) + self.cross.mT)
+        residual = symmetric(moved @ transpose(self.transition) - removed) - following(P) + self.process
         return settle(self.transition, self.C, gain, reliability, residual)
 
 
@@ -107,50 +117,51 @@ def first_gain(equation: Riccati) -> Array:
     return replace(equation, measurement=measurement, cross=np.zeros_like(equation.cross)).gain(P)
 
 
-def descend(equation: Riccati, gain: Array, target: Array) -> tuple[Array, Array]:
-    """Walk from reliability 1 down towards `target`, improving the gain so that it keeps stabilising.
+def descend(equation: Riccati, gain: Array, target: Array, start: Array | float = 1.0) -> tuple[Array, Array]:
+    """Walk from the reliabilities `start` straight to `target`, improving the gain so that it stabilises.
 
-    Returns the least reliability reached and the covariance of a stabilising gain there. The walk
-    ends short of the target only at the critical reliability, or with NaN if it fails.
+    Returns the share of the way that is left, and the covariance of a stabilising gain there. The walk
+    ends short of the target only where no gain stabilises beyond, or with NaN if it fails.
     """
-    gain, P = gain.copy(), np.full(equation.transition.shape, np.nan)
-    reached, stride = np.ones_like(target), np.ones_like(target)
-    active = np.arange(len(target))
+    gain = np.array(np.broadcast_to(gain, target.shape + gain.shape[-2:]))
+    P = np.full(target.shape + equation.transition.shape[-2:], np.nan)
+    way, (left, stride) = start - target, np.ones((2, target.shape[1]))
+    length, least, active = way.max(axis=0), target.max(axis=0), np.arange(len(left))
     for _ in range(_MAX_STEPS):
         if not active.size:
             break
-        trial = np.maximum(reached[active] - stride[active], target[active])
-        covariance = equation[active].covariance(gain[active], trial)
-        stable = np.isfinite(covariance).all(axis=(1, 2))
-        stride[active] = (reached[active] - trial) * np.where(stable, 1.5, 0.25)
+        trial = np.maximum(left[active] - stride[active], 0.0)
+        covariance = equation[active].covariance(gain[:, active], target[:, active] + trial * way[:, active])
+        stable = np.isfinite(covariance).all(axis=(0, 2, 3))
+        stride[active] = (left[active] - trial) * np.where(stable, 1.5, 0.25)
         moved = active[stable]
-        reached[moved], P[moved] = trial[stable], covariance[stable]
-        onward = moved[reached[moved] > target[moved]]
-        gain[onward] = equation[onward].gain(P[onward])
-        active = active[(reached[active] > target[active]) & (stride[active] > 1e-10 * reached[active])]
-    P[active] = np.nan
-    return np.where(np.isnan(P[:, 0, 0]), np.nan, reached), P
+        left[moved], P[:, moved] = trial[stable], covariance[:, stable]
+        if (onward := moved[left[moved] > 0]).size:
+            gain[:, onward] = equation[onward].gain(P[:, onward])
+        active = active[((left > 0) & (stride * length > 1e-10 * (least + left * length)))[active]]
+    P[:, active] = np.nan
+    return np.where(np.isnan(P[0, :, 0, 0]), np.nan, left), P
 
 
 def stabilising_solution(equation: Riccati, gain: Array, reliability: Array, retries: int = 3) -> Array:
-    """Solve the equation, given a gain that stabilises when nothing is lost.
+    """Solve the equation, given one gain that stabilises when nothing is lost.
 
     A covariance that is long and thin across the axes loses its digits. Where that stops the solver,
     it starts again in coordinates that make the last covariance it found round.
     """
-    reached, P = descend(equation, gain, reliability)
-    solution = _newton(equation, P, reliability, np.flatnonzero(reached == reliability))
-    if retries and (stuck := np.flatnonzero(np.isnan(reached))).size:
+    left, P = descend(equation, gain, reliability)
+    solution = _newton(equation, P, reliability, np.flatnonzero(left == 0))
+    if retries and (stuck := np.flatnonzero(np.isnan(left))).size:
         # Not even the first gain could be shown to stabilise. Its covariance can still be summed.
         first, G = equation[stuck], gain[stuck]
-        source = first.process + congruent(G, first.measurement)
-        P[stuck] = discounted_sum(first.transition - G @ first.C, np.zeros(stuck.size), source)
-    again = np.flatnonzero(np.isnan(solution[:, 0, 0]) & np.isfinite(P).all(axis=(1, 2)))
+        source, never = first.process + congruent(G, first.measurement), np.zeros((len(P), stuck.size))
+        P[:, stuck] = discounted_sum(first.transition - G @ first.C, never, source)
+    again = np.flatnonzero(np.isnan(solution[0, :, 0, 0]) & np.isfinite(P).all(axis=(0, 2, 3)))
     if retries and again.size:
-        basis, inverse = rounding_basis(P[again])
+        basis, inverse = rounding_basis(P[0, again])
         rounder = equation[again].in_basis(basis, inverse)
-        found = stabilising_solution(rounder, inverse @ gain[again], reliability[again], retries - 1)
-        solution[again] = symmetric(congruent(basis, found))
+        found = stabilising_solution(rounder, inverse @ gain[again], reliability[:, again], retries - 1)
+        solution[:, again] = symmetric(congruent(basis, found))
     return solution
 
 
@@ -166,19 +177,20 @@ def _newton(equation: Riccati, P: Array, reliability: Array, active: Indices) ->
     stabilising. So every iterate lies above the solution, and they fall to it quadratically.
     """
     solution = np.full_like(P, np.nan)
-    equation, P, rises = equation[active], P[active], np.zeros(len(P), dtype=int)
+    equation, P, rises = equation[active], P[:, active], np.zeros(P.shape[1], dtype=int)
     for _ in range(_MAX_STEPS):
         if not active.size:
             break
-        step = equation.newton_step(P, reliability[active])
+        step = equation.newton_step(P, reliability[:, active])
         P = P + step
         change = _relative_change(equation, P, step)
         # Only rounding can make an iterate rise. If it keeps doing so, further steps gain nothing.
-        rises[active] += diagonal(step).sum(axis=1) >= 0
+        rises[active] += np.einsum("pkii->k", step) >= 0
         done = change <= np.where(rises[active] > 1, 1e-6, 1e-8)
-        solution[active[done]] = P[done]
         going = ~done & np.isfinite(change) & (rises[active] < 5)
-        active, equation, P = active[going], equation[going], P[going]
+        if not going.all():
+            solution[:, active[done]] = P[:, done]
+            active, equation, P = active[going], equation[going], P[:, going]
     return solution
 
 
@@ -189,10 +201,10 @@ def _relative_change(equation: Riccati, P: Array, step: Array) -> Array:
     tell which: a step that they do not see leaves the gain as it is, and so is the last.
     """
     size, moved = np.abs(diagonal(P)), np.abs(diagonal(step))
-    of_states = moved / (size + 1e-8 * size.sum(axis=1, keepdims=True) + 1e-200)
-    seen, shown = (np.einsum("kij,kj->ki", np.abs(equation.C), np.sqrt(part)) ** 2 for part in (size, moved))
+    of_states = moved / (size + 1e-8 * size.sum(axis=-1, keepdims=True) + 1e-200)
+    seen, shown = np.einsum("kij,...kj->...ki", np.abs(equation.C), np.sqrt([size, moved])) ** 2
     of_outputs = shown / (seen + diagonal(equation.measurement) + 1e-200)
-    return np.maximum(of_states.max(axis=1), of_outputs.max(axis=1))
+    return np.maximum(of_states.max(axis=(0, 2)), of_outputs.max(axis=(0, 2)))
 
 
 def correct(P: Array, C: Array, measurement_noise: Array) -> tuple[Array, Array]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from lqg.model.sampling import Hold
 from lqg.numerics.matrices import Array, Indices, Mask, congruent, inner, transpose
+from lqg.steady.delivery import Delivery, mix
 
 #: The share of a cost by which the two routes may differ.
 AGREEMENT = 1e-6
@@ -19,31 +20,36 @@ AGREEMENT = 1e-6
 
 @dataclass(frozen=True)
 class ClosedLoop:
-    """A stack of loops, as weights on the covariances at a sampling instant."""
+    """A stack of loops, as weights on the covariances at a sampling instant, one for each actuation."""
 
-    #: All that a correction of the estimate costs, from then on.
+    #: All that a correction of the estimate costs, from that actuation on.
     on_correction: Array
-    #: What the error that is left costs over one period.
+    #: What the error that is left costs until the next actuation.
     on_error: Array
-    #: What the noise that enters during the lag costs over one period.
+    #: What the noise that enters after the sample costs in one period, less `shared`.
     on_lag: Array
     #: The rest of the cost per period, which both routes take from the sampling.
     shared: Array
 
-    @classmethod
-    def of(cls, over: Hold, feedback: Array, which: Indices, over_lag: Hold) -> Self:
-        """Close the loop at each period, and pair the periods `which` with the lags."""
-        states = feedback.shape[-1]
-        held = np.concatenate([np.broadcast_to(np.eye(states), over.noise.shape), -feedback], axis=1)
-        total = _total(transpose(over.response @ held), congruent(transpose(held), over.weight))
-        weight, back = over.weight[which, :states, :states], transpose(over_lag.transition)
-        on_correction, on_error = congruent(back, total[which]), congruent(back, weight)
-        return cls(on_correction, on_error, inner(weight, over_lag.noise), over.noise_cost[which])
+    def __getitem__(self, index: Indices) -> Self:
+        return type(self)(*(field[index] for field in vars(self).values()))
 
-    def confirms(self, index: Indices, cost: Array, correction: Array, error: Array) -> Mask:
-        """Tell which loops pay this cost per period, given the mean covariances of correction and error."""
-        paid = inner(self.on_correction[index], correction) + inner(self.on_error[index], error)
-        return np.abs(paid + self.on_lag[index] - cost) <= AGREEMENT * (cost + self.shared[index])
+    def confirms(self, delivery: Delivery, cost: Array, prior: Array, moved: Array, left: Array) -> Mask:
+        """Tell which loops pay this cost per period.
+
+        The covariances are those of the error before a sample, of its correction, and of what that leaves.
+        """
+        on_prior, on_left = delivery.split(self.on_error)
+        paid = inner(mix(delivery.arrival, self.on_correction), moved) + inner(on_prior, prior)
+        paid = (paid + inner(on_left, left)).mean(axis=0) + self.on_lag
+        return np.abs(paid - cost) <= AGREEMENT * (cost + self.shared)
+
+
+def cost_of_estimate(over: Hold, feedback: Array) -> Array:
+    """Return the weight that gives all that an estimate costs as the regulated loop brings it to rest."""
+    identity = np.broadcast_to(np.eye(feedback.shape[-1]), over.noise.shape)
+    held = np.concatenate([identity, -feedback], axis=1)
+    return _total(transpose(over.response @ held), congruent(transpose(held), over.weight))
 
 
 def _total(power: Array, weight: Array) -> Array:

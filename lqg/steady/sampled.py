@@ -12,7 +12,9 @@ from lqg.model.sampling import Hold, hold
 from lqg.numerics.matrices import Array
 from lqg.results import Bounds, Criterion
 from lqg.steady.bracket import Chain
+from lqg.steady.delivery import Delivery
 from lqg.steady.stationary import MAX_GROWTH, Designs, design
+from lqg.steady.thresholds import least_scale
 
 
 @dataclass(frozen=True)
@@ -20,9 +22,9 @@ class SampledLoop(Designs):
     """A stack of one design, which is solved. It knows nothing of the network: losses are an argument."""
 
     @classmethod
-    def of(cls, plant: Plant, cost: Cost, period: float, lag: float) -> Self:
+    def of(cls, plant: Plant, cost: Cost, period: float, lag: float, slot: float | None = None) -> Self:
         """Design the loop, or say why that cannot be done at this period."""
-        designs = design(plant, cost, np.array([period]), np.array([lag]))
+        designs = design(plant, cost, np.array([period]), np.array([lag]), slot)
         if designs.pathological[0]:
             raise InputError(
                 f"period: sampling every {period:g} s keeps in step with an oscillation of the plant, which "
@@ -46,27 +48,44 @@ class SampledLoop(Designs):
         holds = hold(self.plant, self.cost, np.concatenate([self.period, self.lag, self.period - self.lag]))
         return holds[0], holds[1], holds[2]
 
-    def is_stable(self, reliability: float) -> bool:
-        return bool(self.upper_is_finite(np.array([reliability]))[0])
+    def is_stable(self, reliability: Array | float) -> bool:
+        return bool(self.upper_is_finite(np.reshape(reliability, (-1, 1)))[0])
+
+    def critical_scale(self, cycle: Array) -> float:
+        """Return the factor on the reliabilities above which the loop is stable."""
+        critical, top = float(self.critical[0]), float(cycle.max())
+        if self.decays or not top:
+            return 0.0 if self.decays else np.inf
+        if len(cycle) == 1 or (not critical and cycle.all()):
+            return critical / top
+        return float(least_scale(self.plant, self.over_period.transition, cycle[:, None])[0])
 
     def prior(self, reliability: float, measurement_noise: Array) -> Array:
-        """Solve the filter's modified Riccati equation."""
-        P = self.priors(np.arange(1), np.array([reliability]), measurement_noise)[0]
+        """Solve the filter's modified Riccati equation at a constant reliability."""
+        return self._solved(np.array([[reliability]]), measurement_noise)[0]
+
+    def _solved(self, reliability: Array, measurement_noise: Array) -> Array:
+        P = self.priors(np.arange(1), reliability, measurement_noise)[:, 0]
         if not np.isfinite(P).all():
             raise NumericalError(
                 "the filter's Riccati equation is too ill-conditioned to solve at period "
-                f"{self.period[0]:g} s and reliability {reliability:.10g}"
+                f"{self.period[0]:g} s and reliability {reliability.mean():.10g}"
             )
         return P
 
     def refine(
-        self, bounds: Bounds, reliability: float, rtol: float, criterion: Criterion, budget: int
+        self, bounds: Bounds, high: Array, delivery: Delivery, rtol: float, criterion: Criterion, budget: int
     ) -> tuple[float, float]:
-        """Narrow finite bounds on the cost to `rtol`, or as far as `budget` covariance updates allow."""
+        """Narrow finite bounds on the cost to `rtol`, or as far as `budget` covariance updates allow.
+
+        `high` holds the priors of the upper bound.
+        """
         over, C, noise = self.over_period[0], self.plant.C, self.plant.measurement_noise
+        cycle = delivery.reliability
         # On average a sample brings the information of one that always arrives but is noisier.
-        low, high = self.prior(1.0, noise / reliability), self.prior(reliability, noise)
-        chain = Chain(over.transition, over.noise, C, noise, self.penalty[0], reliability, low, high)
+        low = self._solved(np.sign(cycle), noise / cycle.clip(min=1e-30)[..., None, None])
+        on_prior, on_left = (weight[:, 0] / len(cycle) for weight in delivery.split(self.penalty))
+        chain = Chain(over.transition, over.noise, C, noise, on_prior, on_left, cycle[:, 0], low, high[:, 0])
         lower, upper = bounds.lower, bounds.upper
         for ends in chain.refine(rtol * lower * self.per_period(criterion), budget):
             least, most = map(float, self.rate(np.array(ends), criterion))

@@ -4,14 +4,16 @@ Seen from one actuation to the next, a loop with a lag is a loop without one who
 has to be predicted. So the control Riccati equation depends only on the period, the filter only on the
 period and the reliability, and the cost per period is
 
-    floor + tr(penalty · E[P]),
+    floor + Σ tr(penalty · E[P]),
 
-where P is the covariance of the error in x(kh) once that sample is in or lost. Everything here is in
-well-scaled units, and no cost leaves without being confirmed on the closed loop.
+where P is the covariance of the error in x(kh) at an actuation, with that sample in or not. A fixed lag has
+one actuation a period. Acting on arrival has one at the end of each slot, and the slot takes the period's
+place in the control equation. Everything here is in well-scaled units, and no cost leaves without being
+confirmed on the closed loop.
 """
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -21,11 +23,12 @@ from lqg.model.sampling import Hold, hold
 from lqg.model.units import Units, well_scaled
 from lqg.numerics.lyapunov import discounted_sum
 from lqg.numerics.matrices import Array, Indices, Mask, congruent, inner, transpose, unit_rows
-from lqg.numerics.modes import decays, lost_by_sampling
+from lqg.numerics.modes import lasting_modes, lost_by_sampling
 from lqg.numerics.riccati import Riccati, correct, first_gain, rounding_basis, stabilising_solution
 from lqg.results import Criterion
-from lqg.steady.confirmation import ClosedLoop
-from lqg.steady.thresholds import thresholds
+from lqg.steady.confirmation import ClosedLoop, cost_of_estimate
+from lqg.steady.delivery import Delivery
+from lqg.steady.thresholds import can_stabilise, effective, thresholds
 
 #: Rounding in the sampled cost grows with the square of a mode's growth over one period.
 MAX_GROWTH = 1e5
@@ -42,10 +45,11 @@ class Designs:
     period: Array
     lag: Array
     over_period: Hold
-    #: The feedback on [x; previous u].
+    #: The feedback on [x; previous u]. Acting on arrival, x is the present state.
     gain: Array
     #: The cost per period if x(kh) were known exactly, less `over_period.noise_cost`.
     floor: Array
+    #: One for each actuation, and zeros to fill up to the most that any design has.
     penalty: Array
     closed: ClosedLoop
     #: A predictor gain that stabilises when nothing is lost.
@@ -58,11 +62,22 @@ class Designs:
     pathological: Mask
     solved: Mask
 
+    def take(self, index: Indices) -> "Designs":
+        """Return some of the designs."""
+        stacked = (np.ndarray, Hold, ClosedLoop)
+        return replace(self, **{name: v[index] for name, v in vars(self).items() if isinstance(v, stacked)})
+
     def lower_is_finite(self, reliability: Array) -> Mask:
-        return self.solved & (self.decays | (reliability > self.necessary))
+        return self.solved & (self.decays | (effective(reliability) > self.necessary))
 
     def upper_is_finite(self, reliability: Array) -> Mask:
-        return self.solved & (self.decays | (reliability > self.critical))
+        finite = self.solved & (self.decays | (reliability.min(axis=0) > self.critical))
+        if len(reliability) > 1:
+            possible = self.lower_is_finite(reliability) & (reliability.max(axis=0) > self.critical)
+            if (index := np.flatnonzero(possible & ~finite)).size:
+                transition = self.over_period.transition[index]
+                finite[index] = can_stabilise(self.plant, transition, reliability[:, index])
+        return finite
 
     def rate(self, error_cost: Array, criterion: Criterion) -> Array:
         """Turn tr(penalty · E[P]) into the cost by a criterion."""
@@ -72,121 +87,179 @@ class Designs:
 
     @np.errstate(all="ignore")
     def priors(self, index: Indices, reliability: Array, measurement_noise: Array) -> Array:
-        """Solve the filter's modified Riccati equation for some of the designs."""
-        transition, noise = self.over_period.transition[index], self.over_period.noise[index]
-        equation = Riccati.of_filter(transition, self.plant.C, noise, measurement_noise)
+        """Solve the filter's modified Riccati equation for some of the designs, at each phase."""
+        equation = self._filter(index, measurement_noise)
         return stabilising_solution(equation, self.filter_start[index], reliability)
 
     @np.errstate(all="ignore")
-    def bounds(self, reliability: Array, criterion: Criterion) -> tuple[Array, Array, Mask]:
-        """Return the lower and the upper bound on the cost, and where the closed loop disputes either.
+    def bounds(self, delivery: Delivery, criterion: Criterion) -> tuple[Array, Array, Mask, Array]:
+        """Return the lower and the upper bound, where the closed loop disputes either, and the priors.
 
-        Disputed bounds are given as 0 and infinity.
+        Disputed bounds are given as 0 and infinity. The priors are the upper bound's, or NaN.
         """
-        least, most = np.full((2, len(reliability)), np.inf)
-        disputed = np.zeros(len(reliability), dtype=bool)
+        reliability = delivery.reliability
+        least, most = np.full((2, len(self.period)), np.inf)
+        disputed = np.zeros(len(least), dtype=bool)
+        priors = np.full(reliability.shape + self.plant.A.shape, np.nan)
 
         index = np.flatnonzero(self.lower_is_finite(reliability))
-        over, share = self.over_period[index], reliability[index, None, None]
-        P = discounted_sum(over.transition, reliability[index], over.noise)
-        least[index] = inner(self.penalty[index], (1 - share) * P)
-        agreed = self.closed.confirms(index, self.floor[index] + least[index], share * P, (1 - share) * P)
+        least[index], agreed = self._least(index, delivery[index], np.zeros_like(self.plant.A))
         disputed[index] = ~agreed & ~np.isnan(least[index])
 
         index = np.flatnonzero(self.upper_is_finite(reliability))
-        P = self.priors(index, reliability[index], self.plant.measurement_noise)
-        most[index] = inner(self.penalty[index], self._filtered(P, reliability[index])[1])
-        agreed = self._confirms_filter(index, reliability[index], P, self.floor[index] + most[index])
+        priors[:, index] = P = self.priors(index, reliability[:, index], self.plant.measurement_noise)
+        most[index], agreed = self._most(index, delivery[index], P)
         disputed[index] |= ~agreed & ~np.isnan(most[index])
 
         failed = np.flatnonzero(np.isnan(least) | np.isnan(most))
         if failed.size:
             warnings.warn(
                 f"the filter's equations are too ill-conditioned to solve for {failed.size} design(s), "
-                f"first at period {self.period[failed[0]]:g} s, reliability {reliability[failed[0]]:.10g}; "
+                f"first at period {self.period[failed[0]]:g} s, reliability "
+                f"{reliability[:, failed[0]].mean():.10g}; "
                 "the bounds given there are valid but wider, and the upper one may be infinite",
                 AccuracyWarning,
                 stacklevel=4,
             )
         most = np.where(np.isnan(most), np.inf, np.fmax(most, least))
         lower, upper = (np.where(self.solved, self.rate(part, criterion), np.inf) for part in (least, most))
-        return np.where(disputed | np.isnan(lower), 0.0, lower), np.where(disputed, np.inf, upper), disputed
-
-    def _filtered(self, P: Array, reliability: Array) -> tuple[Array, Array]:
-        """Return the mean covariances of the correction to a prior, and of the error that it leaves."""
-        C, noise, share = self.plant.C, self.plant.measurement_noise, reliability[:, None, None]
-        gain, corrected = correct(P, C, noise)
-        return share * congruent(gain, congruent(C, P) + noise), (1 - share) * P + share * corrected
-
-    def _confirms_filter(self, index: Indices, reliability: Array, P: Array, cost: Array) -> Mask:
-        """Check a cost on the covariance that the gain for P really settles at."""
-        over = self.over_period[index]
-        equation = Riccati.of_filter(over.transition, self.plant.C, over.noise, self.plant.measurement_noise)
-        settled = equation.covariance(equation.gain(P), reliability)
-        agreed = self.closed.confirms(index, cost, *self._filtered(settled, reliability))
-        again = np.flatnonzero(~agreed & np.isfinite(cost))
-        if again.size:  # A covariance that is long and thin keeps its digits only where it is round.
-            basis, inverse = rounding_basis(P[again])
-            rounder, arrives = equation[again].in_basis(basis, inverse), reliability[again]
-            settled = rounder.covariance(inverse @ equation[again].gain(P[again]), arrives)
-            parts = self._filtered(congruent(basis, settled), arrives)
-            agreed[again] = self.closed.confirms(index[again], cost[again], *parts)
-        return agreed
+        lower, upper = np.where(disputed | np.isnan(lower), 0.0, lower), np.where(disputed, np.inf, upper)
+        return lower, upper, disputed, priors
 
     @np.errstate(all="ignore")
-    def sharp_lower(self, reliability: Array, criterion: Criterion) -> Array:
+    def sharp_lower(self, delivery: Delivery, criterion: Criterion) -> Array:
         """Bound the cost from below: no arrival leaves less than the loss-free error. NaN if unconfirmed."""
-        least = np.full(len(reliability), np.nan)
-        index = np.flatnonzero(self.lower_is_finite(reliability))
-        over, arrives, noise = self.over_period[index], reliability[index], self.plant.measurement_noise
-        always = np.ones(len(index))
-        best = self.priors(index, always, noise)
-        corrected, share = self._filtered(best, always)[1], arrives[:, None, None]
-        P = discounted_sum(over.transition, arrives, (1 - share) * over.noise + share * corrected)
-        floor, penalty = self.floor[index], self.penalty[index]
-        correction = share * (congruent(over.transition, P) + over.noise - corrected)
-        agreed = self._confirms_filter(index, always, best, floor + inner(penalty, corrected))
-        agreed &= self.closed.confirms(index, floor + inner(penalty, P), correction, P)
-        least[index] = np.where(agreed, inner(penalty, P), np.nan)
+        least = np.full(len(self.period), np.nan)
+        index = np.flatnonzero(self.lower_is_finite(delivery.reliability))
+        always, noise = Delivery(np.ones_like(delivery.known[:1, index])), self.plant.measurement_noise
+        best = self.priors(index, always.reliability, noise)
+        cost, agreed = self._least(index, delivery[index], correct(best, self.plant.C, noise)[1])
+        least[index] = np.where(agreed & self._most(index, always, best)[1], cost, np.nan)
         return self.rate(least, criterion)
+
+    @np.errstate(all="ignore")
+    def slopes(self, delivery: Delivery, P: Array, criterion: Criterion) -> tuple[Array, Array]:
+        """Differentiate the upper bound, whose priors are P, by the probability of each arrival.
+
+        Returns the slopes with P held fixed, and the whole ones. The best gain is stationary, so P moves
+        as it would under a fixed one, and one adjoint equation serves all phases.
+        """
+        C, noise, transition = self.plant.C, self.plant.measurement_noise, self.over_period.transition
+        gain = correct(P, C, noise)[0]
+        moved, (on_prior, on_left) = congruent(gain, congruent(C, P) + noise), delivery.split(self.penalty)
+        saved = np.einsum("kaij,pkij->pka", self.penalty, moved)[..., ::-1].cumsum(axis=-1)[..., ::-1]
+        weight = on_prior + congruent((np.eye(C.shape[1]) - gain @ C).mT, on_left)
+        later = self._filter(np.arange(len(transition)), noise).adjoint(
+            transition @ gain, delivery.reliability, weight
+        )
+        scale = -1 / len(P) / (self.period[:, None] if criterion == "per-second" else 1.0)
+        return scale * saved, scale * (saved + inner(later, congruent(transition, moved))[..., None])
+
+    def _filter(self, index: Indices, measurement_noise: Array) -> Riccati:
+        over = self.over_period
+        return Riccati.of_filter(over.transition[index], self.plant.C, over.noise[index], measurement_noise)
+
+    def _error_cost(self, index: Indices, delivery: Delivery, prior: Array, left: Array) -> Array:
+        on_prior, on_left = delivery.split(self.penalty[index])
+        return (inner(on_prior, prior) + inner(on_left, left)).mean(axis=0)
+
+    def _least(self, index: Indices, delivery: Delivery, left: Array) -> tuple[Array, Mask]:
+        """Return the error's cost if each sample that arrives leaves `left`, and where it is confirmed."""
+        transition, reliability = self.over_period.transition[index], delivery.reliability
+        source = self.over_period.noise[index]
+        if left.any():
+            source = source + reliability[..., None, None] * congruent(transition, left)
+        P = discounted_sum(transition, reliability, source)
+        cost = self._error_cost(index, delivery, P, left)
+        return cost, self.closed[index].confirms(delivery, self.floor[index] + cost, P, P - left, left)
+
+    def _most(self, index: Indices, delivery: Delivery, P: Array) -> tuple[Array, Mask]:
+        """Return the error's cost at the priors P, and check it on those that their gains settle at."""
+        C, noise, reliability = self.plant.C, self.plant.measurement_noise, delivery.reliability
+        cost = self._error_cost(index, delivery, P, correct(P, C, noise)[1])
+
+        def confirms(some: Indices, settled: Array) -> Mask:
+            gain, left = correct(settled, C, noise)
+            moved = congruent(gain, congruent(C, settled) + noise)
+            total = self.floor[index[some]] + cost[some]
+            return self.closed[index[some]].confirms(delivery[some], total, settled, moved, left)
+
+        equation = self._filter(index, noise)
+        gains = equation.gain(P)
+        agreed = confirms(np.arange(len(index)), equation.covariance(gains, reliability))
+        again = np.flatnonzero(~agreed & np.isfinite(cost))
+        if again.size:  # A covariance that is long and thin keeps its digits only where it is round.
+            basis, inverse = rounding_basis(P[0, again])
+            rounder = equation[again].in_basis(basis, inverse)
+            settled = rounder.covariance(inverse @ gains[:, again], reliability[:, again])
+            agreed[again] = confirms(again, congruent(basis, settled))
+        return cost, agreed
 
 
 @np.errstate(all="ignore")
-def design(plant: Plant, cost: Cost, period: Array, lag: Array) -> Designs:
-    """Design the controller for each period and lag, working out each distinct duration once."""
+def design(plant: Plant, cost: Cost, period: Array, lag: Array, slot: float | None = None) -> Designs:
+    """Design the controller for each period and lag, working out each distinct duration once.
+
+    With a `slot`, the input changes at the end of each, and not only after the lag.
+    """
     periods, which = np.unique(period, return_inverse=True)
     plant, cost, units = well_scaled(plant, cost, float(periods[len(periods) // 2]))
-    lags, which_lag = np.unique(lag, return_inverse=True)
-    holds = hold(plant, cost, np.concatenate([periods, lags]))
+    # Each input is held for a step. The actuations of a design are a row of indices into the lags.
+    if slot is None:
+        steps, which_step = periods, which
+        lags, which_lag = np.unique(lag[:, None], return_inverse=True)
+        acts = np.ones(which_lag.shape)
+    else:
+        steps, which_step, slots = np.array([slot]), np.zeros_like(which), np.rint(period / slot)[:, None]
+        lags = slot * np.arange(1, slots.max() + 1)
+        acts = (np.arange(len(lags)) < slots).astype(float)
+        which_lag = np.arange(len(lags)) * (acts > 0)
+    holds = hold(plant, cost, np.concatenate([periods, lags, [] if slot is None else steps]))
     over, over_lag = holds[np.arange(len(periods))], holds[len(periods) + which_lag]
+    over_step = over if slot is None else holds[np.array([-1])]
 
     modes = np.linalg.eigvals(plant.A).astype(complex)
     filters = Riccati.of_filter(over.transition, plant.C, over.noise, plant.measurement_noise)
-    input_size = np.linalg.norm(plant.B, axis=0).clip(min=1e-300) * periods[:, None, None]
-    pathological = lost_by_sampling(modes, periods, over.transition, unit_rows(filters.C))
-    pathological |= lost_by_sampling(modes, periods, over.transition.mT, (over.drive / input_size).mT)
-    usable = ~pathological & (modes.real.max() * periods <= np.log(MAX_GROWTH))
+    reach = over_step.drive / (np.linalg.norm(plant.B, axis=0).clip(min=1e-300) * steps[:, None, None])
+    unseen = lost_by_sampling(modes, periods, over.transition, unit_rows(filters.C))
+    unmoved = lost_by_sampling(modes, steps, over_step.transition.mT, reach.mT)
+    pathological = unseen[which] | unmoved[which_step]
+    longest = np.log(MAX_GROWTH) / max(modes.real.max(), 1e-300)
 
-    feedback, cost_to_go, penalty = _regulate(over, usable)
+    feedback, cost_to_go, penalty = _regulate(over_step, ~unmoved & (steps <= longest))
     necessary, critical = thresholds(plant, periods, over.transition)
-    solved = np.isfinite(feedback).all(axis=(1, 2)) & np.isfinite(critical)
+    solved = np.isfinite(feedback).all(axis=(1, 2))[which_step] & np.isfinite(critical)[which]
+    solved &= ~pathological & (period <= longest)
+
+    states, back = len(plant.A), transpose(over_lag.transition) * acts[..., None, None]
+    on_state, over_period = over_step.weight[:, :states, :states], over[which]
+    between = acts.sum(axis=1) * over_step.noise_cost[which_step] - over_period.noise_cost
+
+    def at_sample(weight: Array) -> Array:
+        return congruent(back, weight[which_step, None])
+
+    def of_noise(weight: Array) -> Array:
+        return (acts * inner(weight[which_step, None], over_lag.noise)).sum(axis=1) + between
+
+    ahead = over_lag.response[:, 0] if slot is None else np.eye(states, sum(plant.B.shape))
+    on_estimate = at_sample(cost_of_estimate(over_step, feedback))
     return Designs(
         plant=plant,
         cost=cost,
         units=units,
         period=period,
         lag=lag,
-        over_period=over[which],
-        gain=feedback[which] @ over_lag.response,
-        floor=inner(cost_to_go, over.noise)[which] + inner(penalty[which], over_lag.noise),
-        penalty=congruent(transpose(over_lag.transition), penalty[which]),
-        closed=ClosedLoop.of(over, feedback, which, over_lag),
+        over_period=over_period,
+        gain=feedback[which_step] @ ahead,
+        floor=acts.sum(axis=1) * inner(cost_to_go, over_step.noise)[which_step] + of_noise(penalty),
+        penalty=at_sample(penalty),
+        closed=ClosedLoop(on_estimate, at_sample(on_state), of_noise(on_state), over_period.noise_cost),
         filter_start=first_gain(filters)[which],
         necessary=necessary[which],
-        critical=np.where(solved, critical, 1.0)[which],
-        decays=decays(plant.A),
-        pathological=pathological[which],
-        solved=solved[which],
+        critical=np.where(solved, critical[which], 1.0),
+        decays=not lasting_modes(plant.A).dynamics.size,
+        pathological=pathological,
+        solved=solved,
     )
 
 
@@ -199,6 +272,7 @@ def _regulate(over: Hold, usable: Mask) -> tuple[Array, Array, Array]:
     weight = over.weight
     dual = Riccati(over.transition.mT, over.drive.mT, weight[:, x, x], weight[:, u, u], weight[:, x, u])
     cost_to_go = np.full(over.noise.shape, np.nan)
-    cost_to_go[usable] = stabilising_solution(dual[usable], first_gain(dual[usable]), np.ones(usable.sum()))
+    some = dual[usable]
+    cost_to_go[usable] = stabilising_solution(some, first_gain(some), np.ones((1, usable.sum())))[0]
     gain = dual.gain(cost_to_go)
     return gain.mT, cost_to_go, congruent(gain, congruent(dual.C, cost_to_go) + dual.measurement)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from lqg.model.plant import Plant
-from lqg.numerics.matrices import Array
-from lqg.numerics.modes import modes_beyond
+from lqg.numerics.matrices import Array, Mask
+from lqg.numerics.modes import lasting_modes, modes_beyond
 from lqg.numerics.riccati import Riccati, descend, first_gain
 
 
@@ -26,5 +26,42 @@ def thresholds(plant: Plant, period: Array, transition: Array) -> tuple[Array, A
         return necessary, with_one_output
     # Between those two cases there is no formula. The noises do not matter, so take easy ones.
     equation = Riccati.of_filter(growing.restrict(transition), C, np.eye(len(rates)), np.eye(len(C)))
-    reached, _ = descend(equation, first_gain(equation), necessary)
-    return necessary, np.minimum(reached, with_one_output)
+    left, _ = descend(equation, first_gain(equation), necessary[None])
+    return necessary, np.minimum(necessary + left * (1 - necessary), with_one_output)
+
+
+@np.errstate(divide="ignore")
+def effective(reliability: Array) -> Array:
+    """Return the constant reliability that makes long outages as likely as a cycle does."""
+    return reliability[0] if len(reliability) == 1 else -np.expm1(np.log1p(-reliability).mean(axis=0))
+
+
+@np.errstate(all="ignore")
+def can_stabilise(plant: Plant, transition: Array, reliability: Array) -> Mask:
+    """Tell for which cycles there are filter gains, one a phase, that are mean-square stabilising."""
+    equation = _lasting_filter(plant, transition)
+    possible = np.ones(len(transition), dtype=bool)
+    if equation.C.shape[1] == 1:
+        # With one output, a sample shrinks the determinant of the mean covariance by at most 1 − ρ.
+        possible = (1 - effective(reliability)) * np.linalg.det(equation.transition) ** 2 < 1
+    equation = equation[possible]
+    possible[possible] = descend(equation, first_gain(equation), reliability[:, possible])[0] == 0
+    return possible
+
+
+@np.errstate(all="ignore")
+def least_scale(plant: Plant, transition: Array, reliability: Array) -> Array:
+    """Return the least factor on each cycle at which such gains are found. Infinite if it leaves [0, 1]."""
+    equation, top = _lasting_filter(plant, transition), reliability / reliability.max(axis=0)
+    short, P = descend(equation, first_gain(equation), top)
+    left, _ = descend(equation, equation.gain(P), np.zeros_like(top), top)
+    return np.where(short == 0, np.fmin(left, 1.0) / reliability.max(axis=0), np.inf)
+
+
+def _lasting_filter(plant: Plant, transition: Array) -> Riccati:
+    """Return the filter of the modes that do not decay: a cycle can keep in step with an undamped one too."""
+    lasting = lasting_modes(plant.A)
+    C = lasting.seen_by(plant.C)
+    # A trace of growth keeps rounding from passing a hidden undamped mode as stable.
+    grown = (1 + 1e-12) * lasting.restrict(transition)
+    return Riccati.of_filter(grown, C, np.eye(C.shape[1]), np.eye(len(C)))

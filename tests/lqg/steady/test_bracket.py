@@ -70,7 +70,7 @@ def test_against_every_history_of_sixteen_samples(unstable):
                 np.outer([1 - reliability, reliability], weights).ravel(),
             )
         ends.append(
-            design.rate(np.einsum("k,kij,ij", weights, posterior, design.penalty[0]), "per-second")[0]
+            design.rate(np.einsum("k,kij,ij", weights, posterior, design.penalty[0, 0]), "per-second")[0]
         )
     bracket = loop.expected_cost(reliability, rtol=1e-7)
     assert ends[1] - ends[0] < 1e-7 * ends[0]
