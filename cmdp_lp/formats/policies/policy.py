@@ -3,6 +3,7 @@
 import math
 import os
 import re
+from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -18,11 +19,12 @@ from cmdp_lp.formats.networks.columns import LINKS
 from cmdp_lp.formats.networks.options import KINDS, Options
 from cmdp_lp.formats.tables.opening import open_table
 from cmdp_lp.formats.tables.table import CellError, Table, Vocabulary, probability
+from cmdp_lp.forwarding.base.hopping import hopping_sequence
 from cmdp_lp.forwarding.base.network import node_key
-from cmdp_lp.forwarding.base.policy import ROUNDING, Mixture, Policy, Rule
+from cmdp_lp.forwarding.base.policy import ROUNDING, AnyRule, Mixture, Policy, Rule, in_phase
 
 FORMAT = "cmdp-lp policy"
-VERSION = 1
+VERSION = 2  # which adds `phase` and `hopping`, and is written only for a policy that has them
 
 _RULES = Vocabulary(
     {
@@ -43,6 +45,8 @@ _RULES = Vocabulary(
         "probability": ["probability", "prob", "p"],
         "energy": ["energy"],
         "deadline": ["deadline"],
+        "phase": ["phase"],
+        "hopping": ["hopping"],
     },
     keys=("node", "next_hop"),
 )
@@ -53,8 +57,9 @@ _SEVERAL_SLOTS = re.compile(r"\d+ ?(?:[-–:;, ]|\.{2,3}|to) ?\d")
 def read_policy(path: FilePath, *, encoding: str | None = None, sheet: str | None = None) -> Policy | Mixture:
     """Read a policy table or a policy saved as JSON.
 
-    A table has the columns `node` and `next_hop`, and optionally `slot`, `probability`, `energy`
-    and `deadline`. Slots count from 0, an empty slot means every slot, and an empty next hop holds.
+    A table has the columns `node` and `next_hop`, and optionally `slot`, `probability`, `energy`,
+    `deadline`, `phase` and `hopping`. Slots and phases count from 0, and an empty one means all. An
+    empty next hop holds.
 
     Parameters
     ----------
@@ -116,7 +121,7 @@ def _single(policy: object, place: str) -> Policy:
     return policy
 
 
-def _in_files(rule: Rule) -> Rule:
+def _in_files(rule: AnyRule) -> AnyRule:
     """Return a rule in the plain types that files have."""
     return rule._replace(
         node=node_key(rule.node),
@@ -140,9 +145,13 @@ def _from_table(table: Table) -> Policy:
             "node,slot,next_hop,probability"
         )
     _warn_of_unread_columns(table, column)
-    deadline = _deadline(table, column["deadline"])
-    if deadline is not None:
-        others = [texts for at, texts in enumerate(table.columns) if at != column["deadline"]]
+    deadline = _stated(table, column["deadline"], "deadline", table.whole, _checked_deadline)
+    hopping = _stated(
+        table, column["hopping"], "hopping", lambda cell: _sequence(table, cell), hopping_sequence
+    )
+    if deadline is not None or hopping is not None:
+        whole = column["deadline"], column["hopping"]
+        others = [texts for at, texts in enumerate(table.columns) if at not in whole]
         table = table.take([row for row in range(len(table)) if any(texts[row].strip() for texts in others)])
 
     def optional(role: str, parse: Any, default: object) -> list[Any]:
@@ -161,14 +170,22 @@ def _from_table(table: Table) -> Policy:
         optional("probability", lambda cell: _share(cell, percent), 1.0),
         optional("energy", lambda cell: float(table.amount(cell)), None),
     )
-    return Policy(list(rules), deadline, places=[table.place(row) for row in range(len(table))])
+    phased = map(in_phase, rules, optional("phase", lambda cell: _slot(table, cell, "phase"), None))
+    return Policy(list(phased), deadline, places=list(map(table.place, range(len(table)))), hopping=hopping)
 
 
-def _slot(table: Table, cell: str) -> int | None:
+def _slot(table: Table, cell: str, what: str = "slot") -> int | None:
     text = cell.strip().lower()
     if not cells.is_number(text) and _SEVERAL_SLOTS.match(text):
-        raise CellError(f"is {shown(text)}; write one row for each slot, or leave it empty for every slot")
+        raise CellError(
+            f"is {shown(text)}; write one row for each {what}, or leave it empty for every {what}"
+        )
     return None if text in _EVERY_SLOT else table.whole(cell)
+
+
+def _sequence(table: Table, cell: str) -> str | int:
+    # A spreadsheet may write a sequence of one channel as 11.0.
+    return table.whole(cell) if re.fullmatch(r"\s*\d+\.0+\s*", cell) else cells.tidy(cell)
 
 
 def _share(cell: str, percent: bool) -> float:
@@ -184,6 +201,7 @@ def _warn_of_unread_columns(table: Table, column: dict[str, int | None]) -> None
         ("slot", "every rule is for every slot"),
         ("probability", "every rule has the probability 1"),
         ("energy", "no rule names a power level"),
+        ("phase", "every rule is for every phase"),
     ):
         if column[role] is None:
             alike = table.resembling(_RULES, role)
@@ -207,15 +225,19 @@ def _is_link_table(table: Table) -> bool:
     return roles.issuperset(LINKS.keys) and not roles.isdisjoint([*KINDS, "received"])
 
 
-def _deadline(table: Table, column: int | None) -> int | None:
+def _stated(
+    table: Table, column: int | None, what: str, parse: Callable[[str], Any], check: Callable[[Any, str], Any]
+) -> Any:
+    """Return what a column says of the whole policy, in any of its rows, or None."""
     if column is None:
         return None
-    stated = table.read(column, lambda cell: table.whole(cell) if cell.strip() else None)
-    rows = [row for row, value in enumerate(stated) if value is not None]
-    for row in rows:
-        if stated[row] != stated[rows[0]]:
-            raise InputError(f"{table.place(row)}: the deadline differs from the one above; give only one")
-    return _checked_deadline(stated[rows[0]], table.place(rows[0])) if rows else None
+    stated = table.read(column, lambda cell: parse(cell) if cell.strip() else None)
+    rows = [stated.index(value) for value in dict.fromkeys(stated) if value is not None]
+    values = [check(stated[row], table.place(row)) for row in rows]
+    for row, value in zip(rows, values, strict=True):
+        if value != values[0]:
+            raise InputError(f"{table.place(row)}: the {what} differs from the one above; give only one")
+    return values[0] if values else None
 
 
 def _checked_deadline(deadline: Any, place: str) -> int | None:
@@ -233,16 +255,25 @@ def _to_table(policy: Policy, place: str) -> str:
             raise InputError(f"{place}: a table cannot hold the node name {name!r}; save the policy as .json")
     width = 5 if any(rule.energy is not None for rule in rules) else 4
     header, rows = [*Rule._fields[:width]], [[*rule[:width]] for rule in rules]
-    if policy.deadline is not None:
-        # A column, unlike a comment, survives a spreadsheet and troubles no other reader.
-        header.append("deadline")
-        rows = [[*row, policy.deadline] for row in rows or [[None] * width]]
+    if policy.phases:
+        header.append("phase")
+        rows = [[*row, rule.phase] for row, rule in zip(rows, rules, strict=True)]
+    hopping = policy.hopping and " ".join(map(str, policy.hopping))
+    # A column, unlike a comment, survives a spreadsheet and troubles no other reader.
+    for heading, value in (("deadline", policy.deadline), ("hopping", hopping)):
+        if value is not None:
+            rows = [[*row, value] for row in rows or [[None] * len(header)]]
+            header.append(heading)
     return to_csv(header, rows)
 
 
 def policy_to_dict(policy: Policy | Mixture) -> dict[str, Any]:
     """Return a policy or a mixture as a versioned document of plain JSON values."""
-    document: dict[str, Any] = {"format": FORMAT, "version": VERSION}
+    tables = [
+        _single(one, "policy") for one in (policy.policies if isinstance(policy, Mixture) else [policy])
+    ]
+    hops = any(table.phases or table.hopping for table in tables)
+    document: dict[str, Any] = {"format": FORMAT, "version": VERSION if hops else 1}
     if not isinstance(policy, Mixture):
         return document | _body(policy)
     parts = zip(policy.probabilities, policy.policies, strict=True)
@@ -255,7 +286,8 @@ def _body(given: object) -> dict[str, Any]:
     for rule in rules:
         if rule["energy"] is None:
             del rule["energy"]
-    return {"deadline": None if policy.deadline is None else int(policy.deadline), "rules": rules}
+    hopping = {"hopping": list(policy.hopping)} if policy.hopping else {}
+    return {"deadline": None if policy.deadline is None else int(policy.deadline), **hopping, "rules": rules}
 
 
 def policy_from_dict(data: Any, place: str = "policy") -> Policy | Mixture:
@@ -276,22 +308,24 @@ def policy_from_dict(data: Any, place: str = "policy") -> Policy | Mixture:
 
 
 def _from_body(body: Any, also: tuple[str, ...], place: str) -> Policy:
-    _members(body, ("rules", *also), ("deadline",), place)
+    _members(body, ("rules", *also), ("deadline", "hopping"), place)
     places = [f"{place}, rules[{number}]" for number in range(len(_list(body, "rules", place)))]
     rules = list(map(_rule, body["rules"], places))
-    return Policy(rules, _checked_deadline(body.get("deadline"), place), places=places)
+    hopping = None if body.get("hopping") is None else hopping_sequence(body["hopping"], f"{place}, hopping")
+    return Policy(rules, _checked_deadline(body.get("deadline"), place), places=places, hopping=hopping)
 
 
-def _rule(entry: Any, place: str) -> Rule:
-    _members(entry, ("node", "next_hop"), ("slot", "probability", "energy"), place)
+def _rule(entry: Any, place: str) -> AnyRule:
+    _members(entry, ("node", "next_hop"), ("slot", "probability", "energy", "phase"), place)
     next_hop, energy = entry["next_hop"], entry.get("energy")
-    return Rule(
+    rule = Rule(
         _name(entry["node"], place),
         entry.get("slot"),
         None if next_hop is None else _name(next_hop, place),
         _number(entry.get("probability", 1.0), "probability", place),
         None if energy is None else _number(energy, "energy", place),
     )
+    return in_phase(rule, entry.get("phase"))
 
 
 def _members(entry: Any, required: tuple[str, ...], optional: tuple[str, ...], place: str) -> None:

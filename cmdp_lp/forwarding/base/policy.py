@@ -94,7 +94,11 @@ class Policy:
         object.__setattr__(self, "rules", rules)
         object.__setattr__(self, "_table", table)
         if self.hopping is not None:
-            object.__setattr__(self, "hopping", hopping_sequence(self.hopping))
+            object.__setattr__(self, "hopping", sequence := hopping_sequence(self.hopping))
+            for number, rule in enumerate(rules):
+                if (rule.phase or 0) >= len(sequence):
+                    there = f"they are 0 to {len(sequence) - 1}"
+                    raise InputError(f"{self.place(number)}: there is no phase {rule.phase}; {there}")
 
     def place(self, number: int) -> str:
         """Say where the rule at this position came from."""

@@ -134,7 +134,7 @@ def document(*rules):
         (document({"node": "a", "nexthop": "b"}), r"rules\[0\].*did you mean 'next_hop'"),
         (document({"node": "a", "next_hop": "b", "probability": True}), "not a number"),
         (document({"node": ["a"], "next_hop": "b"}), "cannot name a node"),
-        (document().replace("1", "2"), "upgrade"),
+        (document().replace("1", "3"), "upgrade"),
     ],
 )
 def test_faults(write, content, message):
