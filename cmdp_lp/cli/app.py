@@ -30,6 +30,7 @@ from cmdp_lp.cli import (
 from cmdp_lp.cli.usage import Command, described
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError
 from cmdp_lp.formats.base.inputs import protected
+from cmdp_lp.formats.base.text import noting
 
 # Plain help needs no Rich, so it starts sooner, and brackets in it or in a user's argument are not markup.
 app = typer.Typer(
@@ -65,6 +66,7 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     """Turn a command's warnings and errors into one line each, and its errors into an exit status."""
 
     @functools.wraps(command)
+    @noting()
     def run(**arguments: Any) -> None:
         import lqg
 

@@ -1,7 +1,7 @@
 """`cmdp-lp forward`."""
 
 import signal
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -53,13 +53,14 @@ def forward(
     if as_json:
         figures = {name: getattr(best, name) for name in _FIGURES}
         details = {"node_energy": best.node_energy, "mixture": shares, "checks": asdict(checks)}
-        terminal.print_json(figures | details)
+        terminal.print_json(figures | details | ({"by_phase": best.by_phase} if best.by_phase else {}))
         return
     verdict = "Optimal" if best.status == "optimal" else f"Feasible ({best.status})"
     route = f"from {problem.source} to {problem.sink} in {terminal.slots(problem.deadline)}"
     terminal.say(f"{verdict} forwarding {route}", "bold")
     rows: list[tuple[str, Any]] = [
         ("reliability", terminal.chance(best.reliability, best.miss_probability)),
+        *phase_rows(problem, best.by_phase),
         (
             "energy",
             f"{best.energy:.6g} a packet" + ("" if problem.budget is None else f", of {problem.budget:g}"),
@@ -74,6 +75,18 @@ def forward(
         )
     rows += [("certified gap", f"{best.gap:.2g}, by {best.method}"), ("cross-check", checks.summary)]
     terminal.facts(rows + ([("saved", save_policy)] if save_policy else []))
+
+
+def phase_rows(
+    problem: "cmdp_lp.ForwardingProblem", by_phase: Sequence[float] | None
+) -> list[tuple[str, str]]:
+    """Say which phases the figures are for, and which is the worst."""
+    if by_phase is None:
+        return []
+    if problem.phase is not None:
+        return [("phase", f"{problem.phase} alone")]
+    least, most = (f"{pick(by_phase):.4g} in phase {by_phase.index(pick(by_phase))}" for pick in (min, max))
+    return [("phases", f"the mean of {len(by_phase)}, which miss from {least} to {most}")]
 
 
 def largest(amounts: Mapping[Any, float], count: int = 4) -> str:

@@ -2,10 +2,7 @@
 
 import functools
 import inspect
-import io
-import json
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext, redirect_stdout
+from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,9 +10,7 @@ from typer import Argument, Option
 
 import cmdp_lp
 from cmdp_lp import examples
-from cmdp_lp.cli import terminal
 from cmdp_lp.errors import InputError
-from cmdp_lp.formats.base.text import noting
 
 AsJson = Annotated[bool, Option("--json", help="Print one JSON document.")]
 Method = Annotated[str, Option(help="auto, dp, columns or lp.")]
@@ -42,12 +37,11 @@ def using(**groups: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callab
 
         @functools.wraps(command)
         def run(**arguments: Any) -> Any:
-            with _saying_how_read() if arguments.get("as_json") else nullcontext():
-                made = {
-                    name: make(**{key: arguments.pop(key) for key in inspect.signature(make).parameters})
-                    for name, make in groups.items()
-                }
-                return command(**arguments, **made)
+            made = {
+                name: make(**{key: arguments.pop(key) for key in inspect.signature(make).parameters})
+                for name, make in groups.items()
+            }
+            return command(**arguments, **made)
 
         signature = inspect.Signature(
             [parameter.replace(kind=parameter.KEYWORD_ONLY) for parameter in parameters]
@@ -57,19 +51,6 @@ def using(**groups: Callable[..., Any]) -> Callable[[Callable[..., Any]], Callab
         return run
 
     return decorate
-
-
-@contextmanager
-def _saying_how_read() -> Iterator[None]:
-    """Add `reading`, which says how its files were read, to the JSON document that a command prints."""
-    printed = io.StringIO()
-    with noting() as notes:
-        try:
-            with redirect_stdout(printed):
-                yield
-        finally:
-            if text := printed.getvalue():
-                terminal.print_json(json.loads(text) | ({"reading": notes} if notes else {}))
 
 
 def _reading(text: str, *flags: str) -> Any:
@@ -90,6 +71,8 @@ def reading_options(
     channels: Annotated[str | None, _reading("The channels of a K7 trace, such as 11,15-20.")] = None,
     since: Annotated[str | None, _reading("Use a K7 trace from this time on.")] = None,
     until: Annotated[str | None, _reading("Use a K7 trace up to this time.")] = None,
+    hopping: Annotated[str | None, _reading("The hopping sequence: default, or such as 11,15,20.")] = None,
+    prior: Annotated[str | None, _reading("jeffreys: take (received + 1/2) / (sent + 1).")] = None,
 ) -> dict[str, Any]:
     """Return the options of `read_network`."""
     return dict(locals())
@@ -131,16 +114,24 @@ def problem_options(
     return {"budget": budget, "constraints": listed, "objective": objective}
 
 
-@using(network=load_network, terms=problem_options)
-def load_problem(
+def route_options(
     source: Annotated[str, Option(help="The node where packets start.")],
     sink: Annotated[str, Option(help="The node that they must reach.")],
     deadline: Annotated[int, Option(metavar="SLOTS", help="The slots that a packet has.")],
-    terms: dict[str, Any],
-    network: "cmdp_lp.Network",
+    phase: Annotated[
+        int | None, Option(help="With --hopping: only packets born at this place in the sequence, from 0.")
+    ] = None,
+) -> dict[str, Any]:
+    """Return the packet's ends, deadline and phase, as `ForwardingProblem` takes them."""
+    return dict(locals())
+
+
+@using(route=route_options, network=load_network, terms=problem_options)
+def load_problem(
+    route: dict[str, Any], terms: dict[str, Any], network: "cmdp_lp.Network"
 ) -> "cmdp_lp.ForwardingProblem":
     """Read the network, and state the forwarding problem."""
-    return cmdp_lp.ForwardingProblem(network, source=source, sink=sink, deadline=deadline, **terms)
+    return cmdp_lp.ForwardingProblem(network, **route, **terms)
 
 
 def study_path(

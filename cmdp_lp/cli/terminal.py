@@ -8,7 +8,7 @@ import sys
 import textwrap
 import threading
 import unicodedata
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 NO, BAD_INPUT, FAILED, CLOSED_PIPE = 1, 2, 3, 141
@@ -96,11 +96,12 @@ def spread(items: Sequence[Any], most: int) -> list[Any]:
     return [items[round(step * (len(items) - 1) / (most - 1))] for step in range(most)]
 
 
-def print_json(data: object) -> None:
-    """Print one strict JSON document."""
+def print_json(data: Mapping[str, Any]) -> None:
+    """Print one strict JSON document, with `reading` if a network was read."""
     from cmdp_lp.formats.base.output import to_json
+    from cmdp_lp.formats.base.text import noted
 
-    sys.stdout.write(to_json(data))
+    sys.stdout.write(to_json({**data, "reading": notes} if (notes := noted()) else data))
     sys.stdout.flush()
 
 

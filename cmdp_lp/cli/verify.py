@@ -7,7 +7,7 @@ from typer import Argument, Exit, Option
 
 import cmdp_lp
 from cmdp_lp.cli import terminal
-from cmdp_lp.cli.forward import largest
+from cmdp_lp.cli.forward import largest, phase_rows
 from cmdp_lp.cli.options import AsJson, Seed, load_problem, using
 
 _ROWS = 10
@@ -47,7 +47,7 @@ def verify(
         }
         terminal.print_json(_document(verdict) | {"simulation": measured})
     else:
-        _show(verdict, "reliability" if problem.objective is None else "objective")
+        _show(verdict, problem)
         if run is not None:
             terminal.table(
                 f"Simulated: {run.packets:,} packets, {run.confidence:.0%} confidence",
@@ -70,16 +70,20 @@ def _document(verdict: "cmdp_lp.Verification") -> dict[str, Any]:
     ]
     document = {name: value for name, value in vars(verdict).items() if name != "proof"}
     exact = verdict.proof and dict(zip(("lower", "upper"), verdict.proof.floats(), strict=True))
+    if verdict.by_phase is None:
+        del document["by_phase"]
     return document | {"mistakes": mistakes, "exact": exact}
 
 
-def _show(verdict: "cmdp_lp.Verification", quantity: str) -> None:
+def _show(verdict: "cmdp_lp.Verification", problem: "cmdp_lp.ForwardingProblem") -> None:
+    quantity = "reliability" if problem.objective is None else "objective"
     word = (
         "optimal" if verdict.optimal else "feasible, but not optimal" if verdict.feasible else "not feasible"
     )
     terminal.say(f"The policy is {word}", "bold")
     rows = [
         ("reliability", terminal.chance(verdict.reliability, verdict.miss_probability)),
+        *phase_rows(problem, verdict.by_phase),
         ("energy", f"{verdict.energy:.6g} a packet"),
         (f"best {quantity}", f"{verdict.optimum:.15g}"),
         ("gap", f"{verdict.gap:.6g} (tolerance {verdict.tolerance:.2g})"),
@@ -93,12 +97,21 @@ def _show(verdict: "cmdp_lp.Verification", quantity: str) -> None:
         rows.append(("proven exactly", f"{lower!r} <= best {quantity} <= {upper!r}"))
     terminal.facts(rows)
     if verdict.mistakes:
+        hops = verdict.by_phase is not None
         worst, total = verdict.mistakes[:_ROWS], sum(mistake.loss for mistake in verdict.mistakes)
         terminal.table(
             f"Mistakes ({len(worst)} of {len(verdict.mistakes):,}, which lose {total:.6g} in all)",
-            ["node", "slot", "does", "better", "how often", "loss"],
+            ["node", *["phase"] * hops, "slot", "does", "better", "how often", "loss"],
             [
-                (one.node, one.slot, _action(one.does), _action(one.better), one.probability, one.loss)
+                (
+                    one.node,
+                    *[one.phase] * hops,
+                    one.slot,
+                    _action(one.does),
+                    _action(one.better),
+                    one.probability,
+                    one.loss,
+                )
                 for one in worst
             ],
         )

@@ -59,6 +59,11 @@ def note(message: str) -> None:
     _NOTES.get([]).append(message)
 
 
+def noted() -> list[str]:
+    """Return what `note` has been told inside the innermost `noting`."""
+    return list(_NOTES.get([]))
+
+
 @contextmanager
 def noting() -> Iterator[list[str]]:
     """Collect what `note` is told."""

@@ -58,6 +58,7 @@ LINKS = Vocabulary(
             *("type", "edgetype", "linktype", "kind", "edgedefault", "direction", "dir"),
             *(start + word for start in ("", "is") for word in (*_BOTH_WAYS, *_ONE_WAY) if word.isalpha()),
         ],
+        "channel": ["channel", "chan", "ch", "channelnumber", "channelid"],
         "unclear": ["weight", "w", "p", "prob", "probability", "value", "quality"],
     },
     keys=("src", "dst"),
@@ -109,6 +110,9 @@ def decide(table: Table, options: Options, ends: tuple[int, int] | None = None) 
         # A second count of packets sent matters only if counts are read.
         if found and (role != "sent" or {"received", "lost"} & {*offered.values(), *named.values()}):
             meanings[_only(table, found, role)] = role
+    channels = [at for at in offered if offered[at] == "channel" and "channel" not in meanings.values()]
+    if channels and (options.hopping is not None or _differ_by(table, channels[0], meanings)):
+        meanings[_only(table, channels, "channel")] = "channel"
     if set(named.values()).isdisjoint(QUALITIES):
         meanings |= _qualities(
             table, {at: offered[at] for at in offered if at not in meanings}, meanings, options
@@ -121,6 +125,14 @@ def decide(table: Table, options: Options, ends: tuple[int, int] | None = None) 
         raise InputError(f"{table.name}: a count of packets needs the count of those sent; {SAY_COLUMNS}")
     report(table, meanings)
     return meanings
+
+
+def _differ_by(table: Table, column: int, meanings: Meanings) -> bool:
+    """Whether some link has several rows, which this column tells apart."""
+    links = [table.columns[at] for at, role in meanings.items() if role in ("src", "dst", "energy")]
+    seen: dict[tuple[str, ...], str] = {}
+    rows = zip(zip(*links, strict=True), table.columns[column], strict=True)
+    return any(seen.setdefault(link, cell) != cell for link, cell in rows)
 
 
 def _only(table: Table, found: list[int], role: str) -> int:

@@ -15,6 +15,7 @@ from cmdp_lp.formats.networks.links import assemble, chance_parser, read_links
 from cmdp_lp.formats.networks.options import KINDS, Options
 from cmdp_lp.formats.tables.table import Table
 from cmdp_lp.forwarding.base.network import Network
+from cmdp_lp.forwarding.base.trace import Tally
 
 _ADD_HEADER = "start the file with a header such as src,dst,pdr"
 
@@ -242,13 +243,10 @@ def _read_matrix(table: Table, side: list[str], top: list[str], corner: str, opt
             f"{table.name}: {perfect} losses of 0 are read as perfect links; "
             "where there is no link, write 1 or leave the cell empty"
         )
+    pdr, loss = values.T
     return assemble(
         table.name,
-        list(position),
-        links[::-1] if turned else links,
-        values,
-        1.0,
+        Tally(list(position), links[::-1] if turned else links, pdr, loss, skipped=table.skipped),
         options,
-        table.skipped,
         lambda at: table.place(links[0, at]),
     )

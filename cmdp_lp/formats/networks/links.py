@@ -2,9 +2,10 @@
 
 import re
 import unicodedata
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from decimal import Decimal
+from functools import partial
 from itertools import chain
 
 import numpy as np
@@ -17,7 +18,9 @@ from cmdp_lp.formats.networks import columns
 from cmdp_lp.formats.networks.columns import QUALITIES, Meanings
 from cmdp_lp.formats.networks.options import KINDS, Options
 from cmdp_lp.formats.tables.table import CellError, Table, probability
-from cmdp_lp.forwarding.base.network import Network, build_network
+from cmdp_lp.forwarding.base.measured import drawn
+from cmdp_lp.forwarding.base.network import Network
+from cmdp_lp.forwarding.base.trace import Origin, Tally, Trace
 
 # Rows of (pdr, loss). Both are rounded from the exact value, so neither loses digits to the other.
 Chances = NDArray[np.float64]
@@ -58,7 +61,21 @@ def read_links(
             return bool(stated)
 
         both = table.array(column["direction"], is_two_way) > 0
-    return assemble(table.name, names, ends, chances, energies, options, table.skipped, table.place, both)
+    channel = table.array(column["channel"], partial(channel_in, table)) if "channel" in column else None
+    if channel is not None and options.hopping is None:
+        note("a link's delivery is its mean over the table's channels, with 0 where it has no row")
+    sent = table.array(column["sent"], table.whole) if "sent" in column else None
+    pdr, loss = chances.T
+    tally = Tally(names, ends, pdr, loss, energies, both, table.skipped, channel, sent)
+    return assemble(table.name, tally, options, table.place)
+
+
+def channel_in(table: Table, cell: str) -> int:
+    """Parse the number of a channel."""
+    channel = table.whole(cell)
+    if channel >= 10_000:
+        raise CellError(f"is {shown(cell.strip())}, which is not the number of a channel")
+    return channel
 
 
 def _with_values(table: Table, needed: list[int], options: Options) -> Table:
@@ -90,37 +107,25 @@ def number_nodes(
     return names, np.array([np.fromiter(map(position, end), np.intp) for end in (senders, receivers)])
 
 
-def assemble(
-    name: str,
-    nodes: Sequence[str],
-    ends: NDArray[np.intp],
-    chances: Chances,
-    energy: ArrayLike,
-    options: Options,
-    skipped: Mapping[str, int],
-    place: Callable[[int], str],
-    two_way: ArrayLike = False,
-) -> Network:
-    """Build and check the network of the file `name`. `two_way` marks the links that it says are so."""
-    two_way = np.logical_or(two_way, options.two_way)
+def assemble(name: str, measured: Tally | Trace, options: Options, place: Callable[[int], str]) -> Network:
+    """Build and check the network of the file `name`."""
+    two_way = np.logical_or(isinstance(measured, Tally) and measured.two_way, options.two_way)
     if two_way.any():
         which = "each link" if two_way.all() else "a link marked so"
         note(f"{which} works both ways, unless its reverse is given")
-    pdr, loss = chances.T
+    if options.sequence:
+        note(f"each channel is kept apart, for the hopping sequence {','.join(map(str, options.sequence))}")
+    if options.prior:
+        note("each measured link delivers (received + 1/2) / (sent + 1)")
+    if options.round_trip:
+        note("each link is multiplied by the link back")
     try:
-        network = build_network(
-            nodes,
-            *ends,
-            pdr=pdr,
-            loss=loss,
-            energy=energy,
-            two_way=two_way,
-            skipped=skipped,
-            place=place,
+        network = drawn(
+            Origin(measured, options.sequence, options.two_way, options.round_trip, options.prior), place
         )
     except InputError as error:
         raise (error if str(error).startswith(name) else InputError(f"{name}: {error}")) from None
-    _warn_if_implausible(network, nodes, name)
+    _warn_if_implausible(network, measured.nodes, name)
     return network
 
 

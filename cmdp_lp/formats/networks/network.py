@@ -6,8 +6,6 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.documents import is_json, refuse_study
 from cmdp_lp.formats.base.text import FilePath, note, noting, option, shown, warn
@@ -16,7 +14,7 @@ from cmdp_lp.formats.networks.links import read_links
 from cmdp_lp.formats.networks.options import TRACE_ONLY, Options
 from cmdp_lp.formats.tables.opening import open_table
 from cmdp_lp.formats.tables.table import Table
-from cmdp_lp.forwarding.base.network import Network, build_network
+from cmdp_lp.forwarding.base.network import Network
 
 _XML = re.compile(r"\s*<(?:\?xml|!--|!DOCTYPE|graphml|gexf|simconf)")
 _XML_ROOT = re.compile(r"\s*+(?:(?:<\?.*?\?>|<!--.*?-->|<![^>]*>)\s*+)*+<(?:[\w.-]+:)?([\w.-]+)", re.DOTALL)
@@ -56,7 +54,8 @@ def read_network(path: FilePath, **options: Any) -> Network:
         The column or edge attribute to read. Without a header, its number, counting from 1.
     columns : mapping or str, optional
         The heading or number of each column to read, such as ``{"src": "node", "dst": "peer", "pdr": 4}``
-        or ``"src=node,dst=peer,pdr=4"``. Others are loss, etx, sent, received, lost, energy and direction.
+        or ``"src=node,dst=peer,pdr=4"``. Others are loss, etx, sent, received, lost, energy, direction
+        and channel.
     names : str, optional
         The node attribute of a graph file to use as the node's name.
     percent : bool, optional
@@ -75,6 +74,10 @@ def read_network(path: FilePath, **options: Any) -> Network:
         The channels of a K7 trace to use, such as ``[11, 26]`` or ``"11,15-20"``.
     since, until : str or datetime, optional
         Use the rows of a K7 trace from `since` up to, but not including, `until`.
+    hopping : str or sequence of int, optional
+        Keep each channel's delivery, for this hopping sequence: "default", or such as ``[11, 15, 20]``.
+    prior : {"jeffreys"}, optional
+        Where packets were counted, take (received + ½) / (sent + 1) for each measured link.
 
     Returns
     -------
@@ -91,8 +94,7 @@ def read_network(path: FilePath, **options: Any) -> Network:
     network = None
     # The error is raised outside, once the memory that the traceback holds on to is free.
     with noting() as notes, suppress(MemoryError):
-        read = _read(path, settings)
-        network = with_round_trips(read, name) if settings.round_trip else read
+        network = _read(path, settings)
     if network is None:
         raise InputError(f"{name}: there is not enough memory to read it; cut it down to the part you need")
     network = replace(network, reading=tuple(dict.fromkeys(notes)))
@@ -102,14 +104,15 @@ def read_network(path: FilePath, **options: Any) -> Network:
 
 
 def _read(path: FilePath, options: Options) -> Network:
-    read = open_table(
-        path,
-        columns.vocabulary(options),
-        encoding=options.encoding,
-        sheet=options.sheet,
-        other=lambda text: _unless_table(text, str(path), options),
-    )
-    return _from_table(read, options) if isinstance(read, Table) else read
+    listed: list[int] = []
+
+    def look_at(text: str) -> Network | None:
+        listed.extend(k7.listed_channels(text[:65536]))
+        return _unless_table(text, str(path), options)
+
+    vocabulary = columns.vocabulary(options)
+    read = open_table(path, vocabulary, encoding=options.encoding, sheet=options.sheet, other=look_at)
+    return _from_table(read, options, listed) if isinstance(read, Table) else read
 
 
 def _unless_table(text: str, name: str, options: Options) -> Network | None:
@@ -148,11 +151,11 @@ def _graph_reader(start: str, name: str) -> Callable[[str, str, Options], Networ
     return graphs.read_gml if _GML.search(start[:4096]) else None
 
 
-def _from_table(table: Table, options: Options) -> Network:
+def _from_table(table: Table, options: Options, listed: list[int]) -> Network:
     options.refuse(["names"], table.name, "a table")
     if trace.is_trace(table):
         options.refuse(["columns", "skip_missing"], table.name, "a K7 trace")
-        return k7.read_trace(table, options)
+        return k7.read_trace(table, options, listed)
     options.refuse(TRACE_ONLY, table.name, "a table that is not a K7 trace")
     if not table.header:
         return grid.read_grid(table, options)
@@ -161,39 +164,3 @@ def _from_table(table: Table, options: Options) -> Network:
         return grid.read_labelled_matrix(table, options)
     note("a table of links")
     return read_links(table, options)
-
-
-def with_round_trips(network: Network, place: str) -> Network:
-    """Multiply each link by the link back, which carries its acknowledgement."""
-    size = len(network.nodes)
-    pairs, reverse = network.src * size + network.dst, network.dst * size + network.src
-    back, stop = pairs.searchsorted(reverse), pairs.searchsorted(reverse, side="right")
-    heard = stop > back
-    for link in np.flatnonzero(stop - back > 1):
-        same_power = np.flatnonzero(network.energy[back[link] : stop[link]] == network.energy[link])
-        if not same_power.size:
-            src, dst, _, energy = network.links[link]
-            raise InputError(
-                f"{place}: several links lead back from {dst!r} to {src!r}, but none with the energy "
-                f"{energy:g}; add that one, or leave out {option('round_trip')}"
-            )
-        back[link] += same_power[0]
-    if not heard.any():
-        raise InputError(
-            f"{place}: no link has a link back, which {option('round_trip')} needs; "
-            f"if links are alike in both directions, also set {option('two_way')}"
-        )
-    skipped = dict(network.skipped)
-    if not heard.all():
-        skipped["links with no link back"] = int(np.count_nonzero(~heard))
-    note("each link is multiplied by the link back")
-    pdr, back = network.pdr[heard], back[heard]
-    return build_network(
-        network.nodes,
-        network.src[heard],
-        network.dst[heard],
-        pdr=pdr * network.pdr[back],
-        loss=np.minimum(network.loss[heard] + pdr * network.loss[back], 1.0),
-        energy=network.energy[heard],
-        skipped=skipped,
-    )

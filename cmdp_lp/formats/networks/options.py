@@ -10,9 +10,11 @@ from typing import Any
 
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base.text import inapplicable, option, shown
+from cmdp_lp.forwarding.base.hopping import hopping_sequence
+from cmdp_lp.forwarding.base.measured import PRIORS
 
 KINDS = ("pdr", "loss", "etx")
-ROLES = ("src", "dst", *KINDS, "sent", "received", "lost", "energy", "direction")
+ROLES = ("src", "dst", *KINDS, "sent", "received", "lost", "energy", "direction", "channel")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +34,8 @@ class Options:
     channels: Sequence[int | str] | str | int | None = None
     since: str | date | None = None
     until: str | date | None = None
+    hopping: Sequence[int] | str | int | None = None
+    prior: str | None = None
 
     @classmethod
     def checked(cls, given: Mapping[str, Any], place: str) -> Options:
@@ -47,6 +51,10 @@ class Options:
             raise InputError(
                 f"{place}: {option('values')} must be pdr, loss or etx, not {shown(options.values)}"
             )
+        if options.prior not in (None, *PRIORS):
+            raise InputError(f"{place}: {option('prior')} must be jeffreys, not {shown(options.prior)}")
+        if options.hopping is not None:
+            hopping_sequence(options.hopping, f"{place}: {option('hopping')}")
         named = options.named
         if options.columns is not None and not (named and all(named.values()) and named.keys() <= set(ROLES)):
             raise InputError(
@@ -54,6 +62,11 @@ class Options:
                 f"number for some of {', '.join(ROLES)}, once each, as in src=node,dst=peer,pdr=3"
             )
         return options
+
+    @property
+    def sequence(self) -> tuple[int, ...] | None:
+        """The channels that `hopping` stands for."""
+        return None if self.hopping is None else hopping_sequence(self.hopping)
 
     @property
     def named(self) -> dict[str, str]:
@@ -75,6 +88,6 @@ class Options:
 NAMES = tuple(field.name for field in fields(Options))
 TRACE_ONLY = ("channels", "since", "until")
 _TYPES: dict[str, type] = {
-    **dict.fromkeys(("values", "column", "names", "encoding", "sheet"), str),
+    **dict.fromkeys(("values", "column", "names", "encoding", "sheet", "prior"), str),
     **dict.fromkeys(("percent", "two_way", "round_trip", "skip_missing"), bool),
 }

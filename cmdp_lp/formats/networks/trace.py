@@ -4,13 +4,11 @@ from __future__ import annotations
 
 import math
 import re
-from collections import defaultdict
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from datetime import UTC, datetime, timedelta
 from functools import partial
-from itertools import count, islice
 from typing import Any
 
 import numpy as np
@@ -19,29 +17,28 @@ from numpy.typing import NDArray
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base import cells
-from cmdp_lp.formats.base.text import option, require_decoded, shown
+from cmdp_lp.formats.base.text import option, shown
 from cmdp_lp.formats.networks.columns import LINKS, report
-from cmdp_lp.formats.networks.links import chance_parser, number_nodes, scale_of
+from cmdp_lp.formats.networks.links import chance_parser, channel_in, number_nodes, scale_of
 from cmdp_lp.formats.networks.options import Options
 from cmdp_lp.formats.tables.table import CellError, Table, Vocabulary
+from cmdp_lp.forwarding.base.trace import NO_CHANNEL
 
 Mask = NDArray[np.bool_]
 
-NO_CHANNEL = -1
 _TRACE = Vocabulary(
     {role: LINKS.spellings[role] for role in ("src", "dst", "pdr", "energy")}
-    | {"datetime": ["datetime"], "channel": ["channel"], "tx_count": ["txcount"]},
+    | {"datetime": ["datetime"], "channel": ["channel", "channels"], "tx_count": ["txcount"]},
     keys=("datetime", "src", "dst", "channel", "pdr"),
 )
 _CHANNELS = re.compile(r"([0-9]{1,4})(?:\.0)?(?:-([0-9]{1,4}))?")
 _PLAIN_TIMES = re.compile(r"(?:[12]\d{3}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,6})?(?:\0|\Z))++", re.ASCII)
-_BLOCK = 2**16
 _EPOCH, _TICK = datetime(1970, 1, 1), timedelta(microseconds=1)
 _NO_TIME = np.iinfo(np.int64).min
 
 
 @dataclass(frozen=True)
-class Trace:
+class Rows:
     """One entry in each array for each row that measures a link, in the order of the file.
 
     Attributes
@@ -58,14 +55,13 @@ class Trace:
         NaN where there is none.
     skipped
         How many rows were left out, by reason.
-    titled
-        Whether a line stands above the header, as K7's line of JSON does.
+    heard
+        Two rows: each sender and channel that some row has, on whichever channels and at whatever time.
     """
 
-    name: str
     nodes: Sequence[str]
     skipped: Mapping[str, int]
-    titled: bool
+    heard: NDArray[np.int64]
     time: NDArray[np.datetime64]
     src: NDArray[np.int32]
     dst: NDArray[np.int32]
@@ -81,7 +77,7 @@ def is_trace(table: Table) -> bool:
     return set(_TRACE.keys) <= set(map(_TRACE.role, table.header))
 
 
-def read_columns(table: Table, options: Options) -> Trace:
+def read_columns(table: Table, options: Options) -> Rows:
     """Return the rows on the chosen channels and in the chosen time. Only these need to be sound."""
     options.refuse(["values", "column"], table.name, "a K7 trace")
     _require_whole(table)
@@ -108,6 +104,7 @@ def read_columns(table: Table, options: Options) -> Trace:
     skip("self links", src == dst)
     if by_channel := bool((channel[keep] != NO_CHANNEL).any()):
         skip("rows with no channel", channel == NO_CHANNEL)
+    heard = np.array(np.divmod(np.unique((src.astype(np.int64) << 16 | channel)[keep & by_channel]), 2**16))
     if options.channels is not None:
         skip("rows on other channels", ~np.isin(channel, _chosen(options, channel[keep], table.name)))
     has_window = options.since is not None or options.until is not None
@@ -118,11 +115,10 @@ def read_columns(table: Table, options: Options) -> Trace:
     if not keep.any():
         raise InputError(f"{table.name}: the trace has no row that measures a link")
     pdr, loss = read("pdr", (math.nan, math.nan))[keep].T
-    return Trace(
-        table.name,
+    return Rows(
         nodes[1:],
         skipped,
-        titled=table.origins[0] != 2,
+        heard=heard,
         time=time[keep],
         src=src[keep],
         dst=dst[keep],
@@ -137,39 +133,19 @@ def read_columns(table: Table, options: Options) -> Trace:
 def _array(
     table: Table, role: str, parse: Callable[[str], Any], unsound: NDArray[Any], needed: Mask
 ) -> NDArray[Any]:
-    """Parse a column, a block at a time. A bad cell is an error where it is `needed`, and else `unsound`."""
+    """Parse a column. A bad cell is an error where it is `needed`, and else `unsound`."""
     column = table.find(_TRACE, role)
     if column is None:
         return np.full(len(table), parse(""))
-    result = np.zeros((len(table), *unsound.shape), unsound.dtype)
-    remaining = iter(table.columns[column])
-    for start in range(0, len(table), _BLOCK):
-        texts = list(islice(remaining, _BLOCK))
-        codes: dict[str, int] = defaultdict(count().__next__)
-        coded = np.fromiter(map(codes.__getitem__, texts), np.intp, len(texts))
-        if role == "datetime" and (times := _plain_times(list(codes))) is not None:
-            result[start : start + _BLOCK, 0] = times[coded]
-            continue
-        values, faults = [], {}
-        for text, code in codes.items():
-            try:
-                values.append(parse(text))
-            except CellError as error:
-                values.append(unsound)
-                faults[code] = str(error)
-        for row in np.flatnonzero(np.isin(coded, list(faults)) & needed[start : start + _BLOCK])[:1]:
-            place = table.place(start + row)
-            require_decoded(texts[row], place)
-            raise InputError(f"{place}: {table.label(column)} {faults[coded[row]]}")
-        result[start : start + _BLOCK] = np.array(values, unsound.dtype)[coded]
-    return result
+    at_once = _plain_times if role == "datetime" else None
+    return table.array(column, parse, unsound=unsound, needed=needed, at_once=at_once)
 
 
 def _plain_times(texts: list[str]) -> NDArray[np.int64] | None:
     """Convert times at once, if all have the usual form, which NumPy reads as `_moment` does."""
     if _PLAIN_TIMES.fullmatch("\0".join(texts)):
         with suppress(ValueError):
-            return np.array(texts, "datetime64[us]").astype(np.int64)
+            return np.outer(np.array(texts, "datetime64[us]").astype(np.int64), (1, 0))
     return None
 
 
@@ -192,12 +168,15 @@ def _parsers(table: Table, options: Options) -> dict[str, Callable[[str], Any]]:
 
 
 def _channel(table: Table, cell: str) -> int:
-    if not cell.strip():
-        return NO_CHANNEL
-    channel = table.whole(cell)
-    if channel >= 10_000:
-        raise CellError(f"is {shown(cell.strip())}, which is not the number of a channel")
-    return channel
+    text = cell.strip()
+    if text.startswith("[") and text.endswith("]"):
+        text = text[1:-1].strip()
+        if re.search(r"\d[;, ]+\d", text):
+            raise CellError(
+                f"is {shown(cell.strip())}: this is K7's older dialect, in which a row covers several "
+                "channels and does not say what each delivered; write a row for each, or empty the column"
+            )
+    return channel_in(table, text) if text else NO_CHANNEL
 
 
 def _chosen(options: Options, channels: NDArray[np.int16], name: str) -> list[int]:

@@ -12,7 +12,7 @@ from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.documents import check_version, check_versioned, read_toml
 from cmdp_lp.formats.base.text import FilePath, warn
 from cmdp_lp.formats.studies import bare_numbers, constraints
-from cmdp_lp.formats.studies.schema import Amount, Name, Section, located, node_in, validated
+from cmdp_lp.formats.studies.schema import Amount, Count, Name, Section, located, node_in, validated
 from cmdp_lp.formats.studies.tables import (
     HOMES,
     NetworkTable,
@@ -23,11 +23,13 @@ from cmdp_lp.formats.studies.tables import (
     positive_duration,
     search_from,
 )
+from cmdp_lp.forwarding.base.hopping import hopping_sequence
 from cmdp_lp.forwarding.base.network import Network, build_network, node_key
 from cmdp_lp.forwarding.formulation.constraints import Constraint
 
 FORMAT = "cmdp-lp study"
 VERSION = 1
+_STORED_VERSION = 2  # which adds `hopping`, and is written only for a network that hops
 _A_STUDY = "a study: a .toml file that names the links and the plant, such as `cmdp-lp init` writes"
 
 
@@ -54,12 +56,14 @@ class _StoredLinks(Section):
     pdr: list[_Probability]
     loss: list[_Probability]
     energy: list[Amount]
+    channel: list[Count] | None = None
 
 
 class _StoredNetwork(RouteTable):
     nodes: list[Name]
     links: Any
     skipped: dict[str, int]
+    hopping: Any = None
 
 
 def read_study(path: FilePath, *, encoding: str | None = None) -> Study:
@@ -167,19 +171,27 @@ def study_to_dict(study: Study) -> dict[str, Any]:
     """
     network, plant, cost = study.network, study.plant, study.cost
     nodes = [node_key(node) for node in network.nodes]
-    links = {end: [nodes[at] for at in getattr(network, end).tolist()] for end in ("src", "dst")}
+    links: dict[str, Any] = {
+        end: [nodes[at] for at in getattr(network, end).tolist()] for end in ("src", "dst")
+    }
+    links |= _lists(network, "pdr", "loss", "energy")
+    if hopping := network.hopping:
+        links = {key: column * len(hopping.channels) for key, column in links.items()}
+        links |= {"pdr": hopping.pdr.ravel().tolist(), "loss": hopping.loss.ravel().tolist()}
+        links["channel"] = np.repeat(hopping.channels, len(network.src)).tolist()
     rate = study.energy_per_second
     return {
         "format": FORMAT,
-        "version": VERSION,
+        "version": _STORED_VERSION if hopping else 1,
         "network": {
             "source": node_key(study.source),
             "sink": node_key(study.sink),
             "slot": float(study.slot),
             "energy_per_second": None if rate is None else float(rate),
             "nodes": nodes,
-            "links": links | _lists(network, "pdr", "loss", "energy"),
+            "links": links,
             "skipped": dict(network.skipped),
+            **({"hopping": list(hopping.sequence)} if hopping else {}),
         },
         "plant": _lists(plant, "A", "B", "C", "process_noise", "measurement_noise"),
         "cost": _lists(cost, "Q", "R", "N"),
@@ -199,9 +211,11 @@ def _lists(holder: object, *names: str) -> dict[str, Any]:
 
 def study_from_dict(data: Any, place: str = "study") -> Study:
     """Return the study in a document from `study_to_dict`. `place` starts any message."""
-    stored = check_versioned(data, FORMAT, VERSION, place)
+    stored = check_versioned(data, FORMAT, _STORED_VERSION, place)
     document = _document(
-        {key: stored[key] for key in stored if key != "format"}, place, ("network", "plant", "cost")
+        {key: stored[key] for key in stored if key not in ("format", "version")},
+        place,
+        ("network", "plant", "cost"),
     )
     table = validated(_StoredNetwork, document.network, f"{place}, [network]")
     return _study(document, table, _stored_network(table, f"{place}, [network] links"), None, place)
@@ -210,8 +224,10 @@ def study_from_dict(data: Any, place: str = "study") -> Study:
 def _stored_network(table: _StoredNetwork, place: str) -> Network:
     links = validated(_StoredLinks, table.links, place)
     position = {node: at for at, node in enumerate(table.nodes)}
-    if len({len(column) for _, column in links}) > 1:
+    if len({len(column) for _, column in links if column is not None}) > 1:
         raise InputError(f"{place}: the lists differ in length")
+    if (links.channel is None) != (table.hopping is None):
+        raise InputError(f"{place}: links have a `channel` if, and only if, the network has `hopping`")
     if len(position) < len(table.nodes) or not position.keys() >= {*links.src, *links.dst}:
         raise InputError(f"{place}: `nodes` must list each end of a link once")
     if not np.allclose(np.add(links.pdr, links.loss), 1, rtol=0, atol=1e-9):
@@ -219,5 +235,13 @@ def _stored_network(table: _StoredNetwork, place: str) -> Network:
     src, dst = ([position[node] for node in end] for end in (links.src, links.dst))
     with located(place):
         return build_network(
-            table.nodes, src, dst, pdr=links.pdr, loss=links.loss, energy=links.energy, skipped=table.skipped
+            table.nodes,
+            src,
+            dst,
+            pdr=links.pdr,
+            loss=links.loss,
+            energy=links.energy,
+            skipped=table.skipped,
+            hopping=None if table.hopping is None else hopping_sequence(table.hopping),
+            channel=links.channel or 0,
         )

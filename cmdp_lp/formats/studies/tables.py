@@ -15,10 +15,11 @@ from cmdp_lp.formats.base.text import require_decoded, shown
 from cmdp_lp.formats.matrices.values import read_matrices
 from cmdp_lp.formats.networks import options
 from cmdp_lp.formats.networks.links import assemble, chance, number_nodes
-from cmdp_lp.formats.networks.network import read_network, with_round_trips
+from cmdp_lp.formats.networks.network import read_network
 from cmdp_lp.formats.studies.schema import Amount, Name, Section, keys_of, located, node_in, validated
 from cmdp_lp.formats.tables.table import CellError
 from cmdp_lp.forwarding.base.network import Network
+from cmdp_lp.forwarding.base.trace import Tally
 from lqg.model.plant import check_pair
 
 
@@ -48,6 +49,8 @@ class NetworkTable(RouteTable):
     channels: Any = None
     since: Any = None
     until: Any = None
+    hopping: Any = None
+    prior: Any = None
 
 
 class _Link(Section):
@@ -117,8 +120,8 @@ def network_from(table: NetworkTable, folder: Path, place: str) -> Network:
     rows = [_link(entry, settings.percent, where) for entry, where in zip(table.links, places, strict=True)]
     senders, receivers, chances, energies = zip(*rows, strict=True)
     nodes, ends = number_nodes(senders, receivers)
-    network = assemble(place, nodes, ends, np.array(chances), energies, settings, {}, places.__getitem__)
-    return with_round_trips(network, place) if settings.round_trip else network
+    pdr, loss = np.array(chances).T
+    return assemble(place, Tally(nodes, ends, pdr, loss, energies), settings, places.__getitem__)
 
 
 def _link(entry: Any, percent: bool, place: str) -> tuple[str, str, tuple[float, float], float]:

@@ -5,11 +5,12 @@ from __future__ import annotations
 import difflib
 import math
 from bisect import bisect_right
+from collections import defaultdict
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from decimal import Decimal
 from functools import cached_property
-from itertools import chain, islice
+from itertools import chain, count, islice
 from typing import Any, TypeVar
 
 import numpy as np
@@ -193,25 +194,53 @@ class Table:
 
     def read(self, column: int, parse: Callable[[str], T]) -> list[T]:
         """Parse a column. Each distinct cell is parsed once, which makes long traces quick."""
-        return list(self._parsed(column, self.columns[column], parse))
-
-    def array(self, column: int, parse: Callable[[str], Any]) -> NDArray[np.float64]:
-        """Parse a column into numbers or rows of numbers, holding few of its cells at a time."""
-        texts = iter(self.columns[column])
-        blocks = iter(lambda: list(islice(texts, _BLOCK)), [])
-        parts = [np.array(list(self._parsed(column, block, parse)), dtype=float) for block in blocks]
-        return np.concatenate(parts) if parts else np.empty(0)
-
-    def _parsed(self, column: int, texts: Sequence[str], parse: Callable[[str], T]) -> Iterator[T]:
-        values: dict[str, T] = {}
+        texts, values = self.columns[column], dict[str, T]()
         for text in dict.fromkeys(texts):
             try:
                 values[text] = parse(text)
             except CellError as error:
-                place = self.place(self.columns[column].index(text))
-                require_decoded(text, place)
-                raise InputError(f"{place}: {self.label(column)} {error}") from None
-        return map(values.__getitem__, texts)
+                raise self._fault(column, texts.index(text), error) from None
+        return list(map(values.__getitem__, texts))
+
+    def array(
+        self,
+        column: int,
+        parse: Callable[[str], Any],
+        *,
+        unsound: NDArray[Any] | None = None,
+        needed: NDArray[np.bool_] | None = None,
+        at_once: Callable[[list[str]], NDArray[Any] | None] | None = None,
+    ) -> NDArray[Any]:
+        """Parse a column into numbers or rows of numbers, holding few of its cells at a time.
+
+        In rows that are not `needed`, a bad cell gives `unsound`, whose type the result then has.
+        `at_once` may convert many different cells faster than `parse`, or return None.
+        """
+        remaining, parts = iter(self.columns[column]), []
+        dtype = np.dtype(float) if unsound is None else unsound.dtype
+        for start in range(0, len(self), _BLOCK):
+            texts = list(islice(remaining, _BLOCK))
+            codes: dict[str, int] = defaultdict(count().__next__)
+            coded = np.fromiter(map(codes.__getitem__, texts), np.intp, len(texts))
+            values = at_once(list(codes)) if at_once else None
+            if values is None:
+                parsed, faults = [], {}
+                for text, code in codes.items():
+                    try:
+                        parsed.append(parse(text))
+                    except CellError as error:
+                        parsed.append(unsound)
+                        faults[code] = error
+                wrong = np.isin(coded, list(faults)) & (needed is None or needed[start : start + _BLOCK])
+                for row in np.flatnonzero(wrong)[:1]:
+                    raise self._fault(column, start + row, faults[coded[row]])
+                values = np.array(parsed, dtype)
+            parts.append(values[coded])
+        return np.concatenate(parts) if parts else np.empty((0, *np.shape(unsound)), dtype)
+
+    def _fault(self, column: int, row: int, error: CellError) -> InputError:
+        require_decoded(self.columns[column][row], self.place(row))
+        return InputError(f"{self.place(row)}: {self.label(column)} {error}")
 
     def names(self, column: int, *, optional: bool = False) -> list[str]:
         """Read a column of node names. Where it is `optional`, an empty cell gives ""."""

@@ -16,6 +16,7 @@ from numpy.typing import ArrayLike, NDArray
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.forwarding.base.hopping import Hopping, hopping_sequence
+from cmdp_lp.forwarding.base.trace import Origin
 
 Node = Hashable
 Value = TypeVar("Value")
@@ -79,6 +80,9 @@ class Network:
     hopping
         The hopping sequence and each channel's probabilities, of which `pdr` and `loss` are then the
         means over the sequence. None if every attempt on a link has the same chance.
+    origin
+        The trace or the counts that it was read from, if any, for `holdout` and `replay`. A pickle or a
+        saved design leaves them out.
     """
 
     nodes: tuple[Node, ...]
@@ -90,6 +94,11 @@ class Network:
     skipped: Mapping[str, int] = field(default_factory=dict)
     reading: tuple[str, ...] = ()
     hopping: Hopping | None = None
+    origin: Origin | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        # A trace may be a thousand times the size of its network, and workers have no use for it.
+        return vars(self) | {"origin": None}
 
     @classmethod
     def from_links(
@@ -184,7 +193,9 @@ def weakened(network: Network, factor: float) -> Network:
     hopping = network.hopping
     if hopping is not None:
         hopping = Hopping(hopping.sequence, hopping.pdr * factor, 1 - hopping.pdr * factor)
-    return replace(network, pdr=network.pdr * factor, loss=1 - network.pdr * factor, hopping=hopping)
+    return replace(
+        network, pdr=network.pdr * factor, loss=1 - network.pdr * factor, hopping=hopping, origin=None
+    )
 
 
 def power_level(network: Network, link: Link) -> float | None:

@@ -115,7 +115,7 @@ def test_the_rule_is_stated_and_warned_of_where_it_may_not_be_meant(write):
 
 
 def test_a_trace_of_several_blocks(write, monkeypatch):
-    monkeypatch.setattr(trace, "_BLOCK", 2)
+    monkeypatch.setattr("cmdp_lp.formats.tables.table._BLOCK", 2)
     assert read_network(write(BURSTS)).pdr.tolist() == [0.75, 0.25]
     with pytest.raises(InputError, match="line 10: 'pdr'"):
         read_network(write(BURSTS + "2020-01-01,0,1,11,-60,2,100\n"))
