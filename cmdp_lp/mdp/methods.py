@@ -6,7 +6,7 @@ import contextlib
 import warnings
 from collections.abc import Mapping
 from numbers import Real
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -65,6 +65,8 @@ def solve(
             raise InputError(f"{name}: expected a number that is not negative, not {number!r}")
     method = _choose(problem, method, bool(solver or solver_options), warm_start)
     stop = Stop(tolerance, time_limit)
+    if not problem.mdp.steps:
+        cast(Any, problem.replies).aim(tolerance, stop.seconds_left)
     proposal = propose(problem, method, stop, solver, solver_options, warm_start)
     solution = certify(problem, proposal, method, stop, FLOORS[method])
     if solution.status != "optimal":

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Generic, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -60,10 +60,15 @@ class CMDP(Generic[Kind]):
         self.matrix = stack(mdp, [*self.objectives, *(limit.cost for limit in self.limits)])
         self.timed = self.matrix.shape[1] > mdp.timed_keys
         self._by_key = self.matrix.T
+        if self.matrix.shape[0] > 1 and not mdp.steps:
+            # With no bound on the number of steps, a priced cost must not be rounded up.
+            self._by_key = self._by_key - (self.matrix.shape[0] + 1) * 2.0**-52 * abs(self._by_key)
 
     @cached_property
     def replies(self) -> Replies:
         """The best replies to prices, which depend on how the process adds its costs up over time."""
+        if not self.mdp.steps:
+            return cast(Replies, cast(Any, self.mdp).replies(self.matrix, self.tie_break))
         listed = any(limit.cost is self.tie_break for limit in self.limits)
         return Passes(cast(MDP, self.mdp), self.matrix, self.tie_break, listed)
 
@@ -132,7 +137,7 @@ class CMDP(Generic[Kind]):
 
     def totals(self, flow: Flow) -> Floats:
         """Return each objective's and each limit's cost under `flow`."""
-        return self.matrix @ (on_all_keys(self.mdp, flow) if self.timed else flow.summary)
+        return self.matrix @ on_all_keys(self.mdp, flow) if self.timed else flow.totals(self.matrix)
 
     def rounding(self, certificate: Certificate) -> float:
         """Bound what floating point may have moved the certificate's bound and a policy's cost."""

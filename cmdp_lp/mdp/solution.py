@@ -36,8 +36,13 @@ class Solution(Certified):
 
     @property
     def policy(self) -> Floats:
-        """The probability of each pair given its state, by step and pair; 0 in states never reached."""
+        """The probability of each pair given its state, by step and pair; 0 in states never reached.
+
+        With no horizon it is by pair alone, and a state never reached takes its best action.
+        """
         mdp = self.problem.mdp
+        if not mdp.steps:
+            return np.asarray(mdp.policy(self.flow, self.problem.table(self.certificate)[0]))
         table = np.zeros(mdp.steps * mdp.pairs)
         table[self.flow.index] = mdp.probabilities(self.flow)
         return table.reshape(mdp.steps, mdp.pairs)

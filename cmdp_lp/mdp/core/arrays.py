@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Hashable, Sequence
 from numbers import Integral
 from typing import Any
 
@@ -31,7 +31,13 @@ def finite_array(given: Any, name: str, shapes: Sequence[tuple[int, ...]] = ()) 
     return array
 
 
-def stochastic_matrix(transitions: Any) -> Any:
+def listed(noun: str, names: Sequence[Hashable], which: Ints) -> str:
+    """Return the first few of these `names` for a message: "states 'a', 'b' and 7 more"."""
+    shown = [repr(names[one]) for one in which[:6].tolist()] + [f"{len(which) - 6:,} more"] * (len(which) > 6)
+    return f"{noun} {shown[0]}" if len(shown) == 1 else f"{noun}s {', '.join(shown[:-1])} and {shown[-1]}"
+
+
+def stochastic_matrix(transitions: Any, name: Callable[[int], str] = "row {}".format) -> Any:
     from scipy import sparse
 
     if not sparse.issparse(transitions):
@@ -47,8 +53,14 @@ def stochastic_matrix(transitions: Any) -> Any:
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     sums = matrix.sum(axis=1)
-    for row in np.flatnonzero(~(abs(sums - 1) <= _ROUNDING) | ((matrix < 0).sum(axis=1) > 0))[:1]:
-        raise InputError(f"transitions: row {row} is not a distribution (negative, or sum {sums[row]:.10g})")
+    wrong = ~(abs(sums - 1) <= _ROUNDING)
+    wrong[matrix.indptr.searchsorted(np.flatnonzero(matrix.data < 0), side="right") - 1] = True
+    if rows := np.flatnonzero(wrong).tolist():
+        others = "; ".join([*map(name, rows[1:4]), *[f"{len(rows) - 4:,} more"] * (len(rows) > 4)])
+        raise InputError(
+            f"transitions: {name(rows[0])} is not a distribution (negative, or sum {sums[rows[0]]:.10g})"
+            + f", nor are: {others}" * bool(others)
+        )
     matrix.data /= np.repeat(sums, np.diff(matrix.indptr))
     return matrix
 

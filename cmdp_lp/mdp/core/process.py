@@ -28,6 +28,14 @@ class Flow:
     mass: Floats
     summary: Floats
 
+    def totals(self, matrix: Any) -> Floats:
+        """Return the flow's cost under each row of a matrix over the keys of `summary`."""
+        return matrix @ self.summary
+
+    def doubt(self, matrix: Any) -> float:
+        """Bound the error in `totals` beyond a pass's rounding: that of solving equations for the flow."""
+        return 0.0
+
 
 class Process(ABC):
     """States, each with its state-action pairs, and the costs and flows over them."""

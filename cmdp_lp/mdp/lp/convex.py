@@ -96,6 +96,7 @@ class Occupation:
             raise SolverError(f"the solver's policy breaks {broken}")
         value = float(np.sum(cost.value))
         gap = max(value - certificate.bound, 0.0) + lagrangian.rounding(certificate)
+        gap += flow.doubt(lagrangian.matrix)
         if not np.isfinite(gap):
             raise SolverError(f"the objective of the solver's policy is {value}")
         status = "optimal" if gap <= ACCURACY * max(size, abs(value)) else "inaccurate"
@@ -106,7 +107,8 @@ class Occupation:
     def _adopt(self, odds: Floats) -> Flow:
         """Evaluate the policy with these odds, and give the variable the value that results."""
         flow = self.problem.mdp.evaluate(self.layout.index, odds)
-        self.x.value = np.bincount(self.layout.index.searchsorted(flow.index), flow.mass, self.x.size)
+        place = self.layout.index.searchsorted(flow.index).clip(max=self.x.size - 1)
+        self.x.value = np.bincount(place, flow.mass * (self.layout.index[place] == flow.index), self.x.size)
         return flow
 
     def _linearised(self, whole: Any, solver: str, options: Mapping[str, Any]) -> Cost:
@@ -132,7 +134,11 @@ class Occupation:
         change = _worst_change(slope, at, data.get("lower_bounds"), data.get("upper_bounds"))
         change[ours] = (slope * at)[ours]
         mdp = self.problem.mdp
-        linear = Cost(mdp.timed_keys + self.layout.index, slope[ours], mdp.space(timed=True))
+        index, slope = self.layout.index, slope[ours]
+        if mdp.steps:
+            linear = Cost(mdp.timed_keys + index, slope, mdp.space(timed=True))
+        else:  # any further variables are the way to an average, which no cost depends on
+            linear = Cost(index[index < mdp.pairs], slope[index < mdp.pairs], mdp.space())
         return linear + mdp.cost(constant=value - change.sum())
 
     def _locate(self, A: Any, b: Floats) -> tuple[slice, Ints]:

@@ -42,6 +42,8 @@ def units(problem: CMDP) -> Floats:
 def rare_rows(problem: CMDP, size: float = np.inf) -> NDArray[np.bool_]:
     """Return which objectives (of at most `size`) and limits only rare events can count towards."""
     most = np.append([size] * problem.goals, problem.bounds)
+    if not problem.mdp.steps:  # with no horizon, a mass can be far above 1
+        most[:] = 0
     return (most > 0) & (most < RARE * problem.heaviest) & ~problem.signed
 
 

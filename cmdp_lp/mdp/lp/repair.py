@@ -68,4 +68,7 @@ def _without_barred_by_zero(problem: CMDP, flow: Flow) -> Flow:
     zero = (problem.bounds == 0) & ~problem.signed[problem.goals :]
     weights = problem.priced(np.concatenate([np.zeros(problem.goals), zero]))[0]
     steps, pairs = np.divmod(flow.index, problem.mdp.pairs)
-    return problem.mdp.evaluate(flow.index, flow.mass * (weights[steps % len(weights), pairs] == 0))
+    free = (weights[steps % len(weights), pairs] == 0) | (
+        steps > problem.mdp.steps
+    )  # on the way to an average
+    return problem.mdp.evaluate(flow.index, flow.mass * free)

@@ -6,7 +6,7 @@ import highspy
 import numpy as np
 from scipy import sparse
 
-from cmdp_lp.errors import SolverError
+from cmdp_lp.errors import InputError, SolverError
 from cmdp_lp.mdp.core import highs
 from cmdp_lp.mdp.core.arrays import Ints
 from cmdp_lp.mdp.lagrangian import dp
@@ -26,6 +26,8 @@ def solve(problem: CMDP, stop: Stop) -> Proposal:
     start = dp.solve(problem, stop)
     scaled = lp.Scaled(problem, float(problem.totals(start.flow)[0]))
     layout = scaled.layout
+    if not problem.mdp.steps and layout.index.max() >= problem.mdp.pairs:
+        raise InputError("warm_start: the LP of a long-run average can only start from cold")
     solver = highs.with_rows(
         np.concatenate([scaled.supply, np.full(len(problem.limits), -np.inf)]),
         np.concatenate([scaled.supply, scaled.bounds]),

@@ -77,12 +77,17 @@ def certify(problem: CMDP, proposal: Proposal, method: str, stop: Stop, floor: f
         name = problem.limits[number].name or f"limit {number}"
         raise SolverError(f"{method}: the policy it found exceeds {name} by {excess[number]:.3g}")
     rounding = problem.rounding(proposal.certificate)
-    gap = max(value - proposal.certificate.bound, 0.0) + rounding
+    doubt = 0.0 if problem.mdp.steps else proposal.flow.doubt(problem.matrix[: problem.goals])
+    gap = max(value - proposal.certificate.bound, 0.0) + rounding + doubt
+    if doubt == math.inf:
+        raise SolverError(f"{method}: its policy takes too long to mix or to end for any proof of its value")
     if not math.isfinite(gap):
         raise SolverError(f"{method}: the costs overflowed; give them in larger units")
     status = "optimal"
     if rounding > 1e-6 * abs(value):  # enormous prices must not excuse an enormous gap
         rounding = min(rounding, 1e-6 * (abs(value) + problem.heaviest[: problem.goals].max()))
+    if doubt:  # nor must a chain that is too slow to evaluate
+        rounding += min(doubt / 10, 1e-9 * (abs(value) + problem.heaviest[: problem.goals].max()))
     if gap > stop.tolerance * abs(value) + unresolved(problem, value, floor) + 100 * rounding:
         status = "inaccurate" if stop.seconds_left else "time limit"
     return Certified(value, gap, usage, method, status, problem, *proposal[:3])

@@ -1,0 +1,1 @@
+"""Processes with no horizon: discounted, total until absorption, and long-run average."""

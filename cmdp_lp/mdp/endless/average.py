@@ -1,0 +1,263 @@
+"""The long-run average, with any number of recurrent classes of any period.
+
+In the long run every policy keeps to end components. Within one, no policy averages less than the least
+of ``cost + P h - h`` over its pairs, for any h. Which component to settle in is then a total-cost problem.
+
+A flow has each pair's long-run share at `pair`, and its expected uses on the way there at
+``pairs + pair``: the x and y of Hordijk and Kallenberg's LP. Under limits, the optimum may have to pass
+through a state at first and stay in it later, which no stationary policy does. It then has an *opening*.
+"""
+
+from __future__ import annotations
+
+import contextlib
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from cmdp_lp.mdp.core.arrays import Floats, Ints
+from cmdp_lp.mdp.core.process import Flow, Layout
+from cmdp_lp.mdp.endless import kernels, total
+from cmdp_lp.mdp.endless.chain import Chain
+from cmdp_lp.mdp.endless.discounted import Search
+from cmdp_lp.mdp.endless.moves import EPSILON, Mask, Moves
+from cmdp_lp.mdp.endless.process import Endless
+from cmdp_lp.mdp.endless.replies import Effort, Reply, Visits
+
+_MOST_ROUNDS = 1000
+_NEARLY_ONE = 1 - 1e-7
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Average(Endless):
+    """A process whose cost is the expected mean over ever more steps."""
+
+    @cached_property
+    def _components(self) -> tuple[Ints, Mask]:
+        return self.moves.components(np.ones(self.pairs, bool))
+
+    @cached_property
+    def _inner(self) -> tuple[Moves, Ints, Ints, Ints]:
+        """The end components alone, with their pairs and states in the whole, and each state's component."""
+        labels, inside = self._components
+        inner, pairs, new = self.moves.part(inside)
+        (states,) = (new >= 0).nonzero()
+        return inner, pairs, states, np.unique(labels[states], return_inverse=True)[1]
+
+    def best(self, weights: Floats, start: Reply | None, effort: Effort) -> Reply:
+        inner, pairs, states, component = self._inner
+        guess = (
+            None
+            if start is None
+            else Reply(inner.pointers[:-1].astype(np.int64), start.values[:1, states], 0.0)
+        )
+        choice, bias, gains = _settle(inner, weights[pairs], component, guess, effort)
+        policy, values = np.full(self.states, -1), np.zeros((2, self.states))
+        policy[states], values[0, states], values[1] = pairs[choice], bias, gains[0]
+        if len(gains) > 1:
+            stops = np.full(self.states, np.inf)
+            stops[states] = gains[component]
+            route, values[1] = self._route(stops, effort)
+            labels = self._components[0]
+            passing = ~np.isin(labels, labels[route < 0])
+            policy[passing] = route[passing]
+        else:
+            passing = policy < 0
+            policy[passing] = self.pointers[:-1][passing]
+        if passing.any():
+            self._hasten(weights, policy, values, passing, effort)
+        terms = self.initial * values[1]
+        return Reply(policy, values, float(terms.sum() - 32 * EPSILON * abs(terms).sum()))
+
+    def _route(self, stops: Floats, effort: Effort) -> tuple[Ints, Floats]:
+        """Return the way to the best components, with -1 to settle, and lower bounds on the gains."""
+        moves, old = self.moves.with_stops()
+        weights = np.zeros(moves.pairs)
+        weights[~old] = stops
+        route, gains = total.shortest(moves, weights, np.isfinite(weights), np.empty(0, np.int64), effort)
+        return np.where(old[route], route - np.arange(self.states), -1), gains
+
+    def _hasten(self, weights: Floats, policy: Ints, values: Floats, passing: Mask, effort: Effort) -> None:
+        """Among the ways that keep the gain, take the cheapest. The average does not care, but users do."""
+        moves, old = self.moves.with_stops()
+        drift, size = kernels.drifts(self.moves.rows, self.moves.owner, values[1])
+        usable, costs = np.zeros(moves.pairs, bool), np.zeros(moves.pairs)
+        keeps = (drift <= 64 * self.moves.rounding * size) | self.moves.marked(policy)
+        usable[old], usable[~old] = keeps & passing[self.moves.owner], ~passing
+        costs[old], costs[~old] = weights - values[1, self.moves.owner], values[0]
+        part, pairs, _ = moves.part(usable)
+        guess = part.least(1.0 - moves.marked(policy + np.arange(self.states))[pairs])
+        with contextlib.suppress(total.CirclingError):
+            choice, bias = total.iterate(part, costs[pairs], guess, effort)
+            policy[passing] = (pairs[choice] - np.arange(self.states))[passing]
+            values[0, passing] = bias[passing]
+
+    def follow(self, shares: Floats) -> Visits:
+        return self._joined(*self._run(shares, self.initial))
+
+    def evaluate(self, chosen: Ints, odds: Floats) -> Flow:
+        """Return the flow of a stationary policy with these odds or, if that misses them, with an opening."""
+        moves = self.moves
+        settled, passing = np.bincount(chosen, odds.clip(0.0), 2 * self.pairs).astype(float).reshape(2, -1)
+        shares = self._stationary(settled, passing, self._homeward(settled))
+        plain = self._run(shares, self.initial)
+        missed = abs(plain[0] - settled).sum()
+        if missed > 1e-9 and passing.any() and moves.classes(shares > 0).max() > 0:
+            stopping, old = moves.with_stops()
+            opening = np.zeros(stopping.pairs)
+            opening[old], opening[~old] = self._opening(settled, passing)
+            reached = stopping.reached(self.initial > 0, opening > 0)
+            chain = Chain.mixing(stopping, opening, stops=~reached | (stopping.classes(opening > 0) >= 0))
+            mass, imbalance = chain.visits(self.initial)
+            mass *= reached
+            late, early, error = self._run(shares, mass * chain.leak)
+            if abs(late - settled).sum() < missed / 10:
+                return self._joined(late, early + mass[moves.owner] * opening[old], error + imbalance.sum())
+        return self._joined(*plain)
+
+    def policy(self, flow: Flow, otherwise: Ints) -> Floats:
+        return self._stationary(*self._split(flow), otherwise)
+
+    def opening(self, flow: Flow) -> tuple[Floats, Floats, Mask] | None:
+        """Return what `flow` does before its `policy` takes over, unless that can from the start.
+
+        These are the probability of each pair, that of handing over in each state, and the states that
+        are both passed through and settled in.
+        """
+        settled, passing = self._split(flow)
+        both = self.moves.having(settled > 0) & self.moves.having(passing > 0)
+        return (*self._opening(settled, passing), both) if both.any() else None
+
+    def layout(self) -> Layout:
+        moves, within = self.moves, self.reachable[self.moves.owner]
+        (settled,), (passing,) = (within & self._components[1]).nonzero(), (within & ~moves.staying).nonzero()
+        (taken, kept), moved = self._balance(settled), self._balance(passing)[1]
+        states, recurring = np.flatnonzero(self.reachable), np.flatnonzero(np.diff(kept.indptr))
+        balance = sparse.block_array([[taken[states], moved[states]], [kept[recurring], None]], format="csr")
+        index, supply = (
+            np.append(settled, self.pairs + passing),
+            np.append(self.initial[states], 0.0 * recurring),
+        )
+        lift = self._lift(index, index < self.pairs, 1.0 * (index < self.pairs))
+        return Layout(index, np.append(states, self.states + recurring), balance, supply, lift)
+
+    def regrets(self, weights: Floats, values: Floats) -> Floats:
+        bias, gain = values
+        return np.append(weights + self._drift(bias) - gain[self.moves.owner], self._drift(gain))
+
+    def _split(self, flow: Flow) -> tuple[Floats, Floats]:
+        settled, passing = np.bincount(flow.index, flow.mass, 2 * self.pairs).reshape(2, -1)
+        return settled, passing
+
+    def _joined(self, settled: Floats, passing: Floats, error: float) -> Visits:
+        return self._visits(np.append(settled, passing), error, settled)
+
+    def _stationary(self, settled: Floats, passing: Floats, otherwise: Ints) -> Floats:
+        odds = np.where(self.moves.having(settled > 0)[self.moves.owner], settled, passing)
+        return self.shares(np.arange(self.pairs), odds, otherwise)
+
+    def _homeward(self, settled: Floats) -> Ints:
+        """Return a way back from the states that are too rare for a solver to have given them an action."""
+        way = self.moves.towards(self.moves.having(settled > 0), self._components[1])
+        return np.where(way < 0, self.pointers[:-1], way)
+
+    def _opening(self, settled: Floats, passing: Floats) -> tuple[Floats, Floats]:
+        moves = self.moves
+        onward = np.bincount(moves.owner, passing)
+        arriving = self.initial + passing @ moves.matrix
+        staying = np.where(moves.having(settled > 0), (arriving - onward).clip(0.0), 0.0)
+        staying[onward == 0] = 1.0
+        return passing / (onward + staying)[moves.owner], staying / (onward + staying)
+
+    def _run(self, shares: Floats, start: Floats) -> tuple[Floats, Floats, float]:
+        """Return a stationary policy's long-run shares, its uses on the way, and the error of the former."""
+        moves = self.moves
+        reached = moves.reached(start > 0, shares > 0)
+        classes = np.where(reached, moves.classes(shares > 0), -1)
+        recurrent, early, error = classes >= 0, start, 0.0
+        label = np.unique(classes[recurrent], return_inverse=True)[1]
+        if (reached & ~recurrent).any():
+            early, imbalance = Chain.mixing(moves, shares, stops=recurrent | ~reached).visits(start)
+            error = float(imbalance.sum()) if label.any() else 0.0
+        weight = np.bincount(label, early[recurrent]) if label.any() else np.ones(1)
+
+        # Between two visits to one state of a class, the visits to the others are in their long-run ratio.
+        anchors = _anchors(moves, shares, classes)
+        chain = Chain.mixing(moves, shares, stops=anchors | ~recurrent)
+        mass, imbalance = chain.visits((shares * anchors[moves.owner]) @ moves.matrix)
+        length = np.bincount(label, mass[recurrent])
+        scale = np.zeros(self.states)
+        scale[recurrent] = (weight / length)[label]
+        error += 2 * float((scale * imbalance)[recurrent] @ chain.duration()[recurrent])
+        # Each of the two sums by class can lose a rounding for each of its terms.
+        error += 2 * EPSILON * len(label)
+        return (
+            self._spread(scale * mass, shares, recurrent),
+            self._spread(early, shares, reached & ~recurrent),
+            error,
+        )
+
+
+def _anchors(moves: Moves, shares: Floats, classes: Ints) -> Mask:
+    """Mark a much visited state of each class. From a rare one, the way back would take too long to count."""
+    (states,) = (classes >= 0).nonzero()
+    mass = Chain.mixing(moves, shares, _NEARLY_ONE, classes < 0).visits(1.0 * (classes >= 0), 1e-3)[0]
+    states = states[np.lexsort((-mass[states], classes[states]))]
+    return np.bincount(states[np.diff(classes[states], prepend=-1) > 0], minlength=moves.states) > 0
+
+
+def _settle(
+    moves: Moves, weights: Floats, component: Ints, start: Reply | None, effort: Effort
+) -> tuple[Ints, Floats, Floats]:
+    """Return the best policy within each end component, its bias, and proven lower bounds on the gains."""
+    # Far from the optimum a policy can take longer to mix than floating point can count; a discount cannot.
+    even = np.full(moves.states, 1 / moves.states)
+    rough = Search(moves, weights, _NEARLY_ONE, start).run(even, Effort(1e-6, effort.end))
+    policy, count = rough.policy, int(component.max()) + 1
+    bias = rough.values[0] - (np.bincount(component, rough.values[0]) / np.bincount(component))[component]
+    proof, gains, seen = bias, np.full(count, -np.inf), set()
+    for _ in range(_MOST_ROUNDS):
+        drift, size = kernels.drifts(moves.rows, moves.owner, bias)
+        step, noise = weights + drift, moves.rounding * (size + abs(weights))
+        least = np.full(count, np.inf)
+        np.minimum.at(least, component[moves.owner], step - noise)
+        proof, gains = np.where((least > gains)[component], bias, proof), np.fmax(gains, least)
+        best = moves.least(step + noise)
+        policy = np.where((step + noise)[best] < (step - noise)[policy], best, policy)
+        if (key := hash(policy.tobytes())) in seen or (seen and effort.late):
+            break
+        seen.add(key)
+        policy, bias = _evaluated(moves, weights, component, policy)
+        settled = policy
+        if not np.isfinite(bias).all():
+            break
+    return settled, proof, gains
+
+
+def _evaluated(moves: Moves, weights: Floats, component: Ints, policy: Ints) -> tuple[Ints, Floats]:
+    """Return the policy, led into its best class in each component, and its bias."""
+    taken = moves.marked(policy)
+    classes = moves.classes(taken)
+    anchors = _anchors(moves, 1.0 * taken, classes)
+    chain, onward = Chain(moves, np.where(anchors, -1, policy)), moves.matrix[policy[anchors]]
+    steps = chain.values(1.0 - anchors)
+
+    def solve(costs: Floats) -> tuple[Floats, Floats]:
+        until = chain.values(costs * ~anchors)
+        return until, (costs[anchors] + onward @ until) / (1 + onward @ steps)
+
+    means, owners = solve(weights[policy])[1], component[anchors]
+    order = np.lexsort((means, owners))
+    first = order[np.diff(owners[order], prepend=-1) > 0]
+    if len(first) < len(means):
+        goal = np.isin(classes, classes[anchors][first])
+        goal |= moves.towards(goal, taken) >= 0
+        way = moves.towards(goal, np.ones(moves.pairs, bool))
+        return _evaluated(moves, weights, component, np.where(goal, policy, way))
+    bias, gain = np.zeros(moves.states), means[first][component]
+    for _ in range(3):
+        until, means = solve((weights + kernels.drifts(moves.rows, moves.owner, bias)[0])[policy] - gain)
+        bias, gain = bias + until - means[first][component] * steps, gain + means[first][component]
+    return policy, bias

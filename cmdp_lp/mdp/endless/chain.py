@@ -1,0 +1,161 @@
+"""The linear equations of one policy, solved in whichever way suits its graph.
+
+Elimination in the states' own order is exact and takes one pass, if it does not fill in. Failing that,
+a map-like graph gets Gauss-Seidel sweeps and then sparse LU, and any other a Krylov method. No answer is
+taken on trust: what is proven rests on residuals.
+"""
+
+from __future__ import annotations
+
+import contextlib
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse import linalg
+
+from cmdp_lp.mdp.core.arrays import Floats, Ints
+from cmdp_lp.mdp.endless import kernels
+from cmdp_lp.mdp.endless.moves import EPSILON, Moves, rows_of
+
+_FEW = 120  # states, for which any fill is cheap
+_SMALL = 500  # states, for which sparse LU is always quick
+_MOST_FILLED = 20_000  # states, for which a full LU still fits in memory
+_ONES = np.empty(0)
+
+
+def _room(states: int, entries: int) -> kernels.Rows:
+    return np.empty(states + 1, np.uint32), np.empty(entries, np.uint32), np.empty(entries)
+
+
+class Chain:
+    """The matrix ``A = I - discount * P`` of a policy, which is a pair for each state, or -1 to end there."""
+
+    def __init__(self, moves: Moves, policy: Ints, discount: float = 1.0) -> None:
+        self.moves, count = moves, moves.states
+        self.rows = _room(count, min(count * moves.longest, moves.matrix.nnz) + 1)
+        self.leak, self.diagonal = np.empty(count), np.empty(count)
+        self._down, self._up = kernels.gather(
+            moves.rows, policy, discount, self.rows, self.leak, self.diagonal
+        )
+
+    @classmethod
+    def mixing(cls, moves: Moves, shares: Floats, discount: float = 1.0, stops: Any = False) -> Chain:
+        """Return the chain of a policy that takes each pair with its share, and ends in `stops`."""
+        (used,) = shares.nonzero()
+        if len(used) == moves.states:
+            return cls(moves, np.where(stops, -1, used), discount)
+        mixed = Moves(moves.chain(shares), np.arange(moves.states + 1, dtype=np.uint32), moves.failed)
+        mixed.flat = moves.flat
+        mixed.rounding = moves.rounding + EPSILON * np.bincount(moves.owner[used]).max()
+        chain = cls(mixed, np.where(stops, -1, np.arange(moves.states)), discount)
+        if moves.ending.any():
+            ended = discount * np.bincount(moves.owner, shares * moves.ending) * (chain.leak < 1)
+            chain.leak += ended
+            chain.diagonal += ended
+        return chain
+
+    @cached_property
+    def factors(self) -> tuple[kernels.Rows, kernels.Rows, Floats, bool] | None:
+        """The triangles, pivots and direction of an elimination that does not fill in, if there is one."""
+        count, failed = self.moves.states, self.moves.failed
+        entries, spare = 4 * int(self.rows[0][-1]) + count + _FEW**2, _FEW**3 if count <= _FEW else 20_000
+        for way in ("backward", "forward"):
+            if way not in failed:
+                lower, upper, scratch = _room(count, entries), _room(count, entries), np.zeros((3, count))
+                if kernels.eliminate(self.rows, self.leak, way == "backward", spare, lower, upper, scratch):
+                    return lower, upper, scratch[0], way == "backward"
+                failed.add(way)
+        return None
+
+    def values(self, costs: Floats) -> Floats:
+        """Solve ``A @ v == costs``, to eight digits or so; solving for the residual then gives the rest."""
+        return self._solve(costs, False, 1e-9)
+
+    def visits(self, supply: Floats, accuracy: float = 1e-13) -> tuple[Floats, Floats]:
+        """Solve ``x @ A == supply``. Also return a bound on each state's imbalance under that x."""
+        mass, residual, before = np.zeros(len(supply)), supply, np.inf
+        while True:
+            wanted = accuracy * supply.sum() / abs(residual).sum()
+            mass = np.maximum(mass + self._solve(residual, True, min(max(wanted, 1e-14), 1e-3)), 0.0)
+            residual, lost = supply.copy(), np.zeros(len(supply))
+            kernels.imbalance(self.rows, self.leak, residual, lost, mass)
+            residual += lost
+            left, outflow = abs(residual).sum(), self.diagonal * mass
+            if not accuracy * supply.sum() + 2 * EPSILON * outflow.sum() < left < before / 2:
+                # What flows into a state is what flows out, but for the residual.
+                return mass, abs(residual) + self.moves.rounding * (2 * outflow + abs(residual))
+            before = left
+
+    def duration(self) -> Floats:
+        """Return a proven bound on the expected number of steps from each state to the end."""
+        ones = np.ones(self.moves.states)
+        steps = np.maximum(self.values(ones), 0.0)
+        outflow, inflow = self.diagonal * steps, self._matrix @ steps
+        least = (outflow - inflow - 2 * self.moves.rounding * (outflow + inflow)).min()
+        return steps / least if least > 0 else np.inf * ones
+
+    def sweep(
+        self, costs: Floats, values: Floats, most: int, enough: float, transposed: bool = False
+    ) -> bool:
+        """Sweep `values` the way that the chain runs. Return whether they came to move by under `enough`."""
+        rows = rows_of(self._matrix.T.tocsr()) if transposed else self.rows
+        inverse, lean = 1 / self.diagonal, (self._up - self._down) / (self._up + self._down + 1e-300)
+        for turn in range(most):
+            backward = (lean > 0) != transposed if abs(lean) > 0.4 else turn % 2 == 0
+            if kernels.seidel(rows, inverse, costs, values, bool(backward)) <= enough:
+                return True
+        return False
+
+    @cached_property
+    def _matrix(self) -> Any:
+        begins, heads, rates = self.rows
+        parts = rates[: begins[-1]], heads[: begins[-1]].view(np.int32), begins.view(np.int32)
+        return sparse.csr_array(parts, shape=(len(self.leak),) * 2)
+
+    @cached_property
+    def _lu(self) -> Any:
+        # The diagonal dominates, so it needs no pivoting; the nudge keeps rounding from making it singular.
+        matrix = sparse.diags_array(self.diagonal * (1 + 2 * EPSILON) + 1e-300) - self._matrix
+        options = {"SymmetricMode": True}
+        return linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=4, options=options)
+
+    def _solve(self, given: Floats, transposed: bool, accuracy: float) -> Floats:
+        count, failed = self.moves.states, self.moves.failed
+        if self.factors:
+            lower, upper, inverse, backward = self.factors
+            answer, triangles = given.copy(), [(lower, _ONES), (upper, inverse)]
+            for down, (rows, scale) in zip((True, False), triangles[:: -1 if transposed else 1], strict=True):
+                kernels.substitute(rows, answer, backward, down, transposed, scale)
+            return answer
+        if not given.any():
+            return np.zeros(count)
+        if count > _SMALL and self.moves.flat and "sweeps" not in failed:
+            answer, enough = np.zeros(count), accuracy * abs(given).sum() / 4
+            if self.sweep(given, answer, 100 + math.isqrt(count), enough, transposed):
+                return answer
+            failed.add("sweeps")
+        if count > _SMALL and not self.moves.flat and "krylov" not in failed:
+            answer, solved = self._krylov(given, transposed, max(accuracy, 1e-9))
+            if solved or count > _MOST_FILLED:
+                return answer
+            failed.add("krylov")
+        return np.asarray(self._lu.solve(given, "T" if transposed else "N"))
+
+    def _krylov(self, given: Floats, transposed: bool, accuracy: float) -> tuple[Floats, bool]:
+        moved, inverse = self._matrix.T if transposed else self._matrix, 1 / self.diagonal
+        operator = linalg.LinearOperator(moved.shape, lambda x: x - moved @ (inverse * x), dtype=float)
+        unit = np.linalg.norm(given)
+        # From 0, BiCGSTAB breaks down on a right side with few entries.
+        start, given = np.random.default_rng(0).random(len(given)) / len(given), given / unit
+        best, least = np.zeros(len(given)), 1.0
+        for method, rounds in ((linalg.bicgstab, 1000), (linalg.gcrotmk, 200)):
+            with np.errstate(all="ignore"), contextlib.suppress(ValueError):
+                answer = method(operator, given, best + start, rtol=accuracy, maxiter=rounds)[0]
+                if (left := float(np.linalg.norm(operator @ answer - given))) < least:
+                    best, least = answer, left
+            if least < 1e-4:
+                break
+        return unit * inverse * best, least < 1e-4

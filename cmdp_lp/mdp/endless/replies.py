@@ -1,0 +1,142 @@
+"""Best replies with no horizon: policy iteration, each run starting from the answer to the last."""
+
+from __future__ import annotations
+
+import copy
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cmdp_lp.mdp.core.arrays import Floats, Ints
+from cmdp_lp.mdp.core.costs import Cost
+from cmdp_lp.mdp.core.process import Certificate, Flow, Layout
+from cmdp_lp.mdp.core.rows import dense, stack
+from cmdp_lp.mdp.endless.moves import EPSILON
+
+_NUDGE = 1e-9  # the share of the objective that the tie-breaking cost is made to weigh
+
+
+class Effort(NamedTuple):
+    """When a search for a best reply may end: at a gap of this share of the value, or at this time."""
+
+    accuracy: float = 1e-13
+    end: float = np.inf
+
+    @property
+    def late(self) -> bool:
+        return time.monotonic() > self.end
+
+
+class Reply(NamedTuple):
+    """The best reply to one cost: a pair for each state, and the values that prove it.
+
+    `values` has one row or, for an average, the bias and then the gain. No policy costs less than `least`.
+    Where the same residuals show what this one costs, that is `most` at most, give or take `rounding`.
+    """
+
+    policy: Ints
+    values: Floats
+    least: float
+    most: float | None = None
+    rounding: float = 0.0
+
+
+@dataclass(frozen=True, eq=False, slots=True)
+class Visits(Flow):
+    """A flow that was solved for, with a proven bound on the sum of its errors."""
+
+    error: float = 0.0
+
+    def doubt(self, matrix: Any) -> float:
+        taken = np.flatnonzero(self.summary[:-1])
+        return float(self.error * abs(matrix[:, taken]).max()) if taken.size else 0.0
+
+
+class Deferred(Flow):
+    """The flow of a policy whose only cost is known already. It is solved for when it is first read."""
+
+    def __init__(self, solve: Callable[[], Flow], matrix: Any, total: float, rounding: float) -> None:
+        vars(self).update(_solve=solve, _matrix=matrix, _total=total, _rounding=rounding)
+
+    _solve: Callable[[], Flow]
+    _matrix: Any
+    _total: float
+    _rounding: float
+
+    @cached_property
+    def _flow(self) -> Flow:
+        return self._solve()
+
+    index = property(lambda self: self._flow.index)
+    mass = property(lambda self: self._flow.mass)
+    summary = property(lambda self: self._flow.summary)
+
+    def totals(self, matrix: Any) -> Floats:
+        return np.array([self._total]) if matrix is self._matrix else self._flow.totals(matrix)
+
+    def doubt(self, matrix: Any) -> float:
+        return self._rounding
+
+    def __reduce__(self) -> Any:
+        return copy.copy, (self._flow,)
+
+
+class Iteration:
+    """The `Replies` of an `Endless` process to prices on the rows of `matrix`."""
+
+    def __init__(self, mdp: Any, matrix: Any, tie_break: Cost | None) -> None:
+        self.mdp, self._matrix, self._tie_break = mdp, matrix, tie_break
+        self.effort = Effort()
+        self._weights: Floats | None = None
+        self._last: Reply | None = None
+
+    def aim(self, tolerance: float, seconds: float) -> None:
+        """Give a reply this much time; and if it is dear, and the whole answer, only this accuracy."""
+        alone = self._matrix.shape[0] == 1 and not self._tie_break
+        accuracy = min(tolerance / 4, 1e-6) if alone and self.mdp.states > 5000 else 0.0
+        self.effort = Effort(max(accuracy, Effort().accuracy), time.monotonic() + seconds)
+
+    def solve(self, weights: Floats, terminal: Floats) -> tuple[Floats, Floats, float]:
+        self._weights, self._last = weights, self.mdp.best(weights[0], self._last, self.effort)
+        return weights, self._last.values, self._last.least
+
+    def respond(self, certificate: Certificate, *, break_ties: bool) -> Flow:
+        reply, matrix = self._reply(certificate, break_ties), self._matrix
+        if reply.most is None or matrix.shape[0] > 1 or reply is not self._last or certificate.prices[0] != 1:
+            return self._flow(reply)
+        return Deferred(partial(self._flow, reply), matrix, reply.most + matrix[0, -1], reply.rounding)
+
+    def table(self, certificate: Certificate) -> NDArray[np.int32]:
+        return self._reply(certificate, True).policy[np.newaxis].astype(np.int32)
+
+    def rounding(self, certificate: Certificate, charged: float, negative: float) -> float:
+        # A reply's own bound allows for its rounding, which leaves that of the sums around it.
+        size = abs(certificate.values[-1])
+        size = size.max(initial=0.0, where=size < np.inf)
+        return float((len(certificate.prices) + 32) * EPSILON * (charged + size))
+
+    def layout(self, *, hopeless: bool = False) -> Layout:
+        return self.mdp.layout()
+
+    def variables(self) -> int:
+        return len(self.layout().index)
+
+    def _flow(self, reply: Reply) -> Flow:
+        return self.mdp.follow(1.0 * self.mdp.moves.marked(reply.policy))
+
+    def _reply(self, certificate: Certificate, break_ties: bool) -> Reply:
+        if certificate.weights is not self._weights:
+            self.solve(certificate.weights, np.empty(0))
+        reply = self._last
+        assert reply is not None
+        if not break_ties or self._tie_break is None:
+            return reply
+        second = dense(stack(self.mdp, [self._tie_break])[0])[: self.mdp.pairs]
+        spent = abs(second) @ self._flow(reply).summary[: self.mdp.pairs] or abs(second).max() or 1.0
+        nudge = _NUDGE * (abs(reply.least) or 1e-3) / spent * second
+        return self.mdp.best(certificate.weights[0] + nudge, reply, Effort(end=self.effort.end))
