@@ -13,11 +13,10 @@ import cvxpy as cp
 import numpy as np
 from scipy import sparse
 
-from cmdp_lp.errors import AccuracyWarning, Conflict, InfeasibleError, InputError, SolverError
-from cmdp_lp.forwarding.formulation.form import Formulation, Stated
+from cmdp_lp.errors import AccuracyWarning, InfeasibleError, InputError, SolverError
+from cmdp_lp.forwarding.formulation.form import Formulation
 from cmdp_lp.forwarding.solution import Problem, Solution, solution_of
-from cmdp_lp.mdp import methods
-from cmdp_lp.mdp.conflicts import irreducible
+from cmdp_lp.mdp import expressions, methods
 from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.core.costs import Cost
 from cmdp_lp.mdp.lp import program as lp
@@ -119,7 +118,7 @@ class Model(Generic[Problem]):
         form, options = self._form, solver_options or {}
         cost, sign = self._cost(objective)
         own, scales = self._own_constraints()
-        extra = _named(constraints, own)
+        extra = expressions.named(constraints, own, "; named constraints go to ForwardingProblem")
         for name, term in {"objective": cost, **extra}.items():
             if self._occupation.is_foreign(term):
                 raise InputError(f"{name}: it is written on another model; use this model's own expressions")
@@ -133,10 +132,7 @@ class Model(Generic[Problem]):
         figures = form.figures(solved.flow)
         own_prices = np.concatenate([np.empty(0), *map(np.ravel, duals[: len(own)])]).clip(0.0)
         prices = form.by_limit(own_prices / scales * form.units(figures.reliability))
-        for name, dual in zip(extra, duals[len(own) :], strict=True):
-            if not isinstance(dual, list | None):
-                for where, price in np.ndenumerate(np.squeeze(dual)):
-                    prices[name + (str(list(where)) if where else "")] = float(price)
+        prices |= expressions.prices(extra, duals[len(own) :])
         return solution_of(self.problem, form, dataclasses.replace(solved, value=sign * solved.value), prices)
 
     def _own_constraints(self) -> tuple[dict[str, Any], Floats]:
@@ -163,7 +159,7 @@ class Model(Generic[Problem]):
             return cp.max(totals) if totals.size > 1 else totals[0], 1
         if not isinstance(objective, cp.Minimize | cp.Maximize):
             raise InputError("objective: expected cvxpy.Minimize(...) or cvxpy.Maximize(...)")
-        _check_convex(objective, "objective")
+        expressions.check_convex(objective, "objective")
         return (objective.expr, 1) if isinstance(objective, cp.Minimize) else (-objective.expr, -1)
 
     def _least_energy(
@@ -195,68 +191,14 @@ class Model(Generic[Problem]):
         return first
 
     def _conflict(self, constraints: dict[str, Any], solver: str | None) -> InfeasibleError:
-        form, occupation = self._form, self._occupation
+        form = self._form
         if not methods.feasible(form.cmdp):
             return form.conflict()
-        clash = irreducible(
-            list(constraints), lambda names: occupation.feasible([constraints[n] for n in names], solver)
-        )
         own = {stated.label: stated for stated in form.stated}
-        conflicts = []
-        for name in clash:
-            excess, give = self._excess(constraints[name], own.get(name)), None
-            if excess is not None:
-                others = [constraints[other] for other in clash if other != name]
-                occupation.run(cp.Problem(cp.Minimize(cp.max(excess)), others), solver, {})
-                unit = own[name].constraint.unit(float(self.reliability.value)) if name in own else 1.0
-                give = float(np.max(excess.value)) / unit if unit else None
-            conflicts.append(Conflict(name, give))
-        if not conflicts or any(conflict.give is not None and conflict.give <= 0 for conflict in conflicts):
-            raise SolverError(
-                "the solver found no optimum, yet the constraints can be met; is the objective unbounded?"
-            )
-        return InfeasibleError(conflicts)
-
-    def _excess(self, constraint: Any, own: Stated | None) -> Any:
-        """Return by how much a constraint is exceeded, in its own unit; None for a bare cone."""
-        if own is not None:
-            bounds = np.array([limit.bound for limit in own.limits])
-            return self._occupation.totals([limit.cost for limit in own.limits]) - bounds
-        if isinstance(constraint, cp.constraints.Equality):
-            return cp.abs(constraint.expr)
-        return constraint.expr if isinstance(constraint, cp.constraints.Inequality) else None
-
-
-def _named(constraints: Any, taken: Mapping[str, Any]) -> dict[str, Any]:
-    if isinstance(constraints, cp.Constraint):
-        constraints = [constraints]
-    if not isinstance(constraints, Mapping):
-        constraints = {f"constraints[{number}]": one for number, one in enumerate(constraints)}
-    for name, constraint in constraints.items():
-        if name in taken:
-            raise InputError(f"{name}: the problem already has a constraint of this name")
-        if not isinstance(constraint, cp.Constraint):
-            raise InputError(
-                f"{name}: expected a CVXPY constraint, not {type(constraint).__name__}; "
-                "named constraints go to ForwardingProblem"
-            )
-        _check_convex(constraint, name)
-    return {name: _as_comparison(one) for name, one in constraints.items()}
-
-
-def _as_comparison(constraint: Any) -> Any:
-    """Restate the simplest cones with signs, which every solver takes and which can be relaxed."""
-    if isinstance(constraint, cp.NonNeg):
-        return constraint.expr >= 0
-    if isinstance(constraint, cp.NonPos):
-        return constraint.expr <= 0
-    return constraint.expr == 0 if isinstance(constraint, cp.Zero) else constraint
-
-
-def _check_convex(term: Any, name: str) -> None:
-    if any(parameter.value is None for parameter in term.parameters()):
-        raise InputError(f"{name}: it has a parameter without a value")
-    if not term.is_dcp():
-        raise InputError(f"{name}: it is not convex by CVXPY's rules (DCP), so it cannot be solved")
-    if any(variable.attributes["boolean"] or variable.attributes["integer"] for variable in term.variables()):
-        raise InputError(f"{name}: it has an integer variable, so it is not convex")
+        return expressions.conflict(
+            self._occupation,
+            constraints,
+            solver,
+            {label: stated.limits for label, stated in own.items()},
+            lambda name: own[name].constraint.unit(float(self.reliability.value)),
+        )

@@ -1,9 +1,9 @@
-"""Finite-horizon constrained Markov decision processes, with proven gaps. Knows nothing of radios."""
+"""Constrained Markov decision processes, with proven gaps. Knows nothing of radios.
 
-from cmdp_lp.mdp.core.costs import Cost, Limit
-from cmdp_lp.mdp.finite.process import MDP
-from cmdp_lp.mdp.methods import solve
-from cmdp_lp.mdp.problem import CMDP
-from cmdp_lp.mdp.solution import Solution
+`Model` takes any MDP under any criterion. The public names are listed in `__init__.pyi`, and each loads on
+first use.
+"""
 
-__all__ = ["CMDP", "MDP", "Cost", "Limit", "Solution", "solve"]
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
+from cmdp_lp.errors import Conflict, InfeasibleError
 from cmdp_lp.mdp import methods
 from cmdp_lp.mdp.core.costs import Limit
 from cmdp_lp.mdp.core.process import Flow
@@ -30,3 +31,14 @@ def least_excess(problem: CMDP, limits: Sequence[Limit]) -> tuple[float, Flow]:
     shifted = [limit.cost + (top - limit.bound) * one for limit in limits]
     least = methods.solve(CMDP(problem.mdp, shifted, problem.limits), "columns", tolerance=1e-7)
     return least.value - top, least.flow
+
+
+def explained(problem: CMDP) -> InfeasibleError:
+    """Return the error that names an infeasible problem's limits in conflict, and how far each must give."""
+    mdp = problem.mdp
+    clash = irreducible(problem.limits, lambda some: methods.feasible(CMDP(mdp, mdp.cost(), some)))
+    gives = (
+        least_excess(CMDP(mdp, mdp.cost(), [other for other in clash if other is not limit]), [limit])[0]
+        for limit in clash
+    )
+    return InfeasibleError(Conflict(limit.name, give) for limit, give in zip(clash, gives, strict=True))

@@ -1,0 +1,9 @@
+from .core.costs import Cost as Cost
+from .core.costs import Limit as Limit
+from .finite.process import MDP as MDP
+from .methods import solve as solve
+from .models.answer import Answer as Answer
+from .models.model import Model as Model
+from .models.verdict import Verdict as Verdict
+from .problem import CMDP as CMDP
+from .solution import Solution as Solution

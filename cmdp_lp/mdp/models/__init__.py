@@ -1,0 +1,1 @@
+"""MDPs as their users have them: with names, rewards or costs, and any of four criteria."""

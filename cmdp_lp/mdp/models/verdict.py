@@ -1,0 +1,236 @@
+"""Whether a user's policy or value function is optimal and, if not, where it is wrong."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cmdp_lp.display import html_table
+from cmdp_lp.errors import AccuracyWarning, InputError
+from cmdp_lp.mdp.core.arrays import Floats, finite_array
+from cmdp_lp.mdp.core.costs import Cost
+from cmdp_lp.mdp.core.process import Flow
+from cmdp_lp.mdp.endless.moves import Mask
+from cmdp_lp.mdp.models.answer import seen, totals
+from cmdp_lp.mdp.models.frame import Frame
+from cmdp_lp.mdp.problem import CMDP
+from cmdp_lp.mdp.proof import regret
+from cmdp_lp.mdp.proof.certify import Certified
+
+
+class Mistake(NamedTuple):
+    """In `state` the policy takes `action` where `better` is, `frequency` times, and loses `loss`.
+
+    The frequency is summed as rewards are. `slot` is None unless the horizon is finite.
+    """
+
+    state: Hashable
+    action: Hashable
+    better: Hashable
+    frequency: float
+    loss: float
+    slot: int | None = None
+
+    def __str__(self) -> str:
+        when = "" if self.slot is None else f" in slot {self.slot}"
+        return f"in state {self.state!r}{when}, {self.action!r} loses {self.loss:.3g} against {self.better!r}"
+
+
+@dataclass(frozen=True)
+class Verdict:
+    """The verdict on a policy, in the user's sign.
+
+    Attributes
+    ----------
+    optimal
+        Whether it is feasible and its `gap` is at most `tolerance`.
+    feasible
+        Whether it meets the limits and, for a total, surely ends.
+    gap
+        How much worse its `value` is than the proven bound. Being infeasible can make it negative.
+    mistakes
+        The decisions that lose, worst first. With `unspent`, their losses add up to the gap.
+    unspent, violations
+        By limit, what is lost by leaving it slack (negative if exceeded), and how far it is exceeded.
+    totals
+        What the policy makes of each of the model's named quantities.
+    circling
+        For a total, the states among which the policy can go on for ever.
+    """
+
+    optimal: bool
+    feasible: bool
+    value: float
+    optimum: float
+    gap: float
+    tolerance: float
+    mistakes: tuple[Mistake, ...] = field(repr=False)
+    unspent: dict[str, float] = field(repr=False)
+    violations: dict[str, float] = field(repr=False)
+    totals: dict[str, float] = field(repr=False)
+    circling: tuple[Hashable, ...] = field(repr=False)
+
+    def _repr_html_(self) -> str:
+        verdict = "optimal" if self.optimal else "not optimal" if self.feasible else "not feasible"
+        rows: dict[str, object] = {"value": self.value, "optimum": self.optimum, "gap": self.gap}
+        rows |= {f"{name} is exceeded by": amount for name, amount in self.violations.items()}
+        rows |= {"never ends in": ", ".join(map(str, self.circling[:10])) or None}
+        rows |= {f"mistake {rank}": one for rank, one in enumerate(self.mistakes[:3], 1)}
+        return html_table(f"Verdict: {verdict}", rows)
+
+
+@dataclass(frozen=True)
+class ValuesVerdict:
+    """The verdict on a value function.
+
+    Attributes
+    ----------
+    optimal
+        Whether its `error` is within the tolerance.
+    error, state
+        The most by which it differs from the optimal values, and where. A bias is unique only up to
+        constants, so for an average this is the most by which it misses the optimality equation.
+    greedy
+        The verdict on the policy that acts on these values.
+    """
+
+    optimal: bool
+    error: float
+    state: Hashable
+    greedy: Verdict
+
+
+def judge(
+    frame: Frame, solved: Certified, shares: Floats, tolerance: float, quantities: Mapping[str, Cost]
+) -> Verdict:
+    """Judge the policy with these probabilities, by slot or for all, of the user's pairs."""
+    problem, labels = solved.problem, frame.labels
+    flow, stuck = _follow(frame, labels.padded(shares, 1.0))
+    sums, doubt = problem.totals(flow), flow.doubt(problem.matrix[:1])
+    value, excess = float(sums[0]), sums[1:] - problem.bounds
+    names, allowed = [limit.name for limit in problem.limits], regret.allowed_gap(solved, tolerance)
+    violations = {
+        name: over
+        for name, over, room in zip(names, excess.tolist(), problem.allowance, strict=True)
+        if over > room
+    }
+    feasible = not violations and not stuck.any()
+    ranked = regret.losses(solved, flow)
+    if stuck.any():
+        value, ranked = _never_ending(frame, solved, flow, stuck, value, ranked)
+    gap = value - solved.certificate.bound
+    if doubt > max(allowed, 1e-6 * (abs(value) + problem.heaviest[0])):
+        message = f"the policy mixes or ends so slowly that its value is proven only to within {doubt:.2g}"
+        warnings.warn(message, AccuracyWarning, stacklevel=3)
+    optimal = feasible and gap <= allowed
+    mistakes = tuple(
+        Mistake(
+            labels.states[labels.state[pair]],
+            labels.actions[labels.action[pair]],
+            labels.actions[labels.action[better]],
+            mass,
+            loss,
+            step if frame.process.steps else None,
+        )
+        for step, pair, better, mass, loss in zip(
+            *(() if optimal else (one.tolist() for one in ranked)), strict=True
+        )
+        if loss > 0
+    )
+    unspent = zip(names, (-excess * solved.certificate.prices[1:]).tolist(), strict=True)
+    return Verdict(
+        optimal,
+        feasible,
+        frame.sign * value + 0.0,
+        frame.sign * solved.value + 0.0,
+        max(gap, 0.0) if feasible else gap,
+        allowed,
+        mistakes,
+        {name: amount for name, amount in unspent if amount},
+        violations,
+        totals(frame, flow, quantities),
+        tuple(labels.states[state] for state in np.flatnonzero(stuck)),
+    )
+
+
+def _follow(frame: Frame, shares: Floats) -> tuple[Flow, Mask]:
+    """Return a policy's flow, and the states that keep a total from ending."""
+    process, moves = frame.process, frame.moves
+    unsaid = np.add.reduceat(shares, moves.pointers[:-1], axis=1) == 0
+    shares[:, moves.pointers[:-1]] += unsaid
+    if process.steps:
+        (index,) = (by_slot := np.broadcast_to(shares, (process.steps, moves.pairs)).ravel()).nonzero()
+        flow = process.evaluate(index, by_slot[index])
+    else:
+        flow = process.follow(shares[0])
+    # A state may be left out if the policy never gets there, or has no real choice there.
+    step, pair = np.divmod(flow.index, moves.pairs)
+    unlike = frame.amounts != frame.amounts[moves.pointers[moves.owner]]
+    matters = (np.diff(moves.pointers) > 1) & moves.having(unlike | ~moves.staying)
+    state = moves.owner[pair]
+    if (missing := np.unique(state[unsaid[step % len(unsaid), state] & matters[state]])).size:
+        raise InputError(f"policy: it reaches {frame.labels.states.listed(missing)}, but has no action there")
+    return flow, process.stuck(shares[0]) if frame.criterion == "total" else np.zeros(moves.states, bool)
+
+
+def _never_ending(
+    frame: Frame, solved: Certified, flow: Flow, stuck: Mask, value: float, ranked: regret.Losses
+) -> tuple[float, regret.Losses]:
+    """Return the cost and the losses of a policy that circles for ever in the states `stuck`."""
+    moves, values = frame.moves, solved.certificate.values[0]
+    circles = stuck[moves.owner[flow.index]]
+    pair, costs = flow.index[circles], frame.sign * frame.amounts[flow.index[circles]]
+    better = solved.problem.table(solved.certificate)[0, moves.owner[pair]].astype(np.int64)
+    wrong = (better != pair) & np.isfinite(values[moves.owner[pair]])
+    if costs.any():
+        # With both signs it may have no limit, which is as bad.
+        value, loss = (np.inf if (costs > 0).any() else -np.inf), np.full(len(pair), np.inf)
+    else:  # it forgoes the value of the state in which it starts to circle
+        forgone = -flow.mass[circles] @ np.nan_to_num(values[moves.owner[pair]], posinf=0.0)
+        loss = np.full(len(pair), forgone / max(wrong.sum(), 1))
+    more = (0 * pair, pair, better, np.full(len(pair), np.inf), loss)
+    outside = ~stuck[moves.owner[ranked.pair]]
+    joined = [np.append(old[outside], new[wrong]) for old, new in zip(ranked, more, strict=True)]
+    return value, regret.Losses(*(one[np.argsort(-joined[-1], kind="stable")] for one in joined))
+
+
+def greedy(frame: Frame, problem: CMDP, given: Any, tolerance: float) -> tuple[Floats, bool, float, Hashable]:
+    """Return the policy that acts on a value function, whether that is right, its error, and where."""
+    labels, moves, slots = frame.labels, frame.moves, frame.process.steps
+    count = len(labels.states)
+    values = finite_array(
+        given, "values", [(slots + 1, count), (count, slots + 1), (slots, count)] if slots else [(count,)]
+    )
+    optimum = CMDP(frame.everywhere, problem.objectives).certificate(np.ones(1)).values
+    right = np.atleast_2d(seen(frame, optimum))
+    values = np.atleast_2d(values if values.shape[-1] == count else values.T)
+    values = np.vstack([values, right[len(values) :]])
+    ahead = frame.sign * labels.padded(values[1:] if slots else values)
+    scores = frame.sign * frame.amounts + frame.discount * (moves.matrix @ ahead.T).T
+    errors = abs(values - right)
+    if frame.criterion == "average":
+        gains = optimum[1]
+        scores[0, moves.matrix @ gains > gains[moves.owner] + 1e-9 * abs(gains).max()] = np.inf
+        errors = abs(scores[0, moves.least(scores[0])] - ahead - gains)[:, :count]
+        right = gains
+    errors[np.isnan(errors) | np.isinf(errors)] = 0.0  # where nothing ends, no value is right or wrong
+    choice = np.array([moves.least(row) for row in scores])
+    if frame.criterion == "total":  # among equals, one that ends
+        tied = scores[0] <= scores[0, choice[0]][moves.owner] + tolerance * abs(values).max()
+        ends = moves.having(frame.process.moves.ending)
+        lost = moves.towards(ends, moves.marked(choice[0])) < 0
+        way = moves.towards(ends | ~lost, tied)
+        choice[0] = np.where(way < 0, choice[0], way)
+    shares = np.array([moves.marked(row)[: len(labels.state)] for row in choice], dtype=float)
+    size = max(abs(right[np.isfinite(right)]).max(initial=0.0), 1e-6 * abs(frame.amounts).max())
+    error = float(errors.max())
+    return (
+        shares,
+        bool(error <= (tolerance + 1e-12) * size),
+        error,
+        labels.states[int(errors.argmax()) % count],
+    )
