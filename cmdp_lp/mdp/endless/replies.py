@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from cmdp_lp.mdp.core.arrays import Floats, Ints
 from cmdp_lp.mdp.core.costs import Cost
 from cmdp_lp.mdp.core.process import Certificate, Flow, Layout
-from cmdp_lp.mdp.core.rows import dense, stack
+from cmdp_lp.mdp.core.rows import stack
 from cmdp_lp.mdp.endless.moves import EPSILON
 
 _NUDGE = 1e-9  # the share of the objective that the tie-breaking cost is made to weigh
@@ -136,7 +136,7 @@ class Iteration:
         assert reply is not None
         if not break_ties or self._tie_break is None:
             return reply
-        second = dense(stack(self.mdp, [self._tie_break])[0])[: self.mdp.pairs]
+        second = stack(self.mdp, [self._tie_break])[0, : self.mdp.pairs]
         spent = abs(second) @ self._flow(reply).summary[: self.mdp.pairs] or abs(second).max() or 1.0
         nudge = _NUDGE * (abs(reply.least) or 1e-3) / spent * second
         return self.mdp.best(certificate.weights[0] + nudge, reply, Effort(end=self.effort.end))
