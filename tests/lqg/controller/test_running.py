@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import lqg
+from tests.lqg.controller import rigs
 
 MEASUREMENTS = [0.3, None, -0.2, 0.1, None, None, 0.5]
 
@@ -95,8 +96,8 @@ def test_every_damaged_field_is_refused_by_name(loop):
         for damage in (None, "x", [[1], [1, 2]], {}, float("nan"), [[None]]):
             with pytest.raises(lqg.InputError, match=f"^{name}: "):
                 lqg.Controller.from_dict(data | {name: damage})
-    with pytest.raises(lqg.InputError, match=r"^version: is 2, .* upgrade"):
-        lqg.Controller.from_dict(data | {"version": 2})
+    with pytest.raises(lqg.InputError, match=r"^version: is 3, .* upgrade"):
+        lqg.Controller.from_dict(data | {"version": 3})
     with pytest.raises(lqg.InputError, match=r"^drive: is 1×1, but must be 2×1"):
         lqg.Controller.from_dict(data | {"drive": 1})
 
@@ -111,20 +112,105 @@ def test_other_files_are_refused(tmp_path, content):
 
 
 @pytest.mark.parametrize(
-    "missing",
+    ("missing", "meaning"),
     [
-        np.nan,
-        [0.5, np.nan],
-        np.ma.masked,
-        np.ma.masked_equal([9, 1], 9),
-        [np.ma.masked, 1.0],
-        [[np.ma.masked_equal([9], 9)], [[1]]],
+        (np.nan, None),
+        ([np.nan, np.nan], None),
+        (np.ma.masked, None),
+        (np.ma.masked_equal([9, 9], 9), None),
+        (np.ma.masked_equal([9, 1], 9), [np.nan, 1]),
+        ([np.ma.masked, 1.0], [np.nan, 1]),
+        ([[np.ma.masked_equal([9], 9)], [[1]]], [np.nan, 1]),
     ],
 )
-def test_a_masked_or_nan_measurement_is_a_lost_one(random_problem, missing):
+def test_a_masked_or_nan_output_is_a_missing_one(random_problem, missing, meaning):
     loop = lqg.sample(*random_problem(6, states=3, outputs=2), period=0.2, lag=0.1)
-    commands = (run(loop.controller(), [[1, 2], lost, [2, 1]]) for lost in (missing, None))
+    commands = (run(loop.controller(), [[1, 2], lost, [2, 1]]) for lost in (missing, meaning))
     assert np.array_equal(*commands)
+
+
+@pytest.mark.parametrize("slots", [None, 1, 4])
+@pytest.mark.parametrize("delay", [0, 0.4, 3.5])
+def test_each_input_is_that_of_a_filter_rerun_on_all_that_has_arrived(slots, delay):
+    rig = rigs.rig(slots=slots, delay=delay, direct=bool(slots or delay))
+    seen = rigs.run(rig, rig.controller, 45, limit=0.3)
+    assert (np.abs(seen.u) == 0.3).any()
+    assert any(np.isnan(y).sum() == 1 for _, y in seen.samples.values())
+    for now in range(45):
+        x, P = 0.9 * seen.x[0], rig.P
+        for tick in range(now + 1):
+            arrival, y = seen.samples.get(tick, (np.inf, None))
+            if arrival <= now:
+                have = ~np.isnan(y)
+                C = rig.C[have]
+                K = P @ C.T @ np.linalg.inv(C @ P @ C.T + rig.W[np.ix_(have, have)])
+                x, P = x + K @ (y - rig.C @ x - rig.sees @ seen.inputs[tick])[have], P - K @ C @ P
+            if tick < now:
+                x = rig.transition @ x + rig.drives @ seen.inputs[tick]
+                P = rig.transition @ P @ rig.transition.T + rig.V
+        wanted = -rig.gain @ np.concatenate([x, seen.inputs[now, 2:]])
+        np.testing.assert_allclose(seen.u[now], wanted.clip(-0.3, 0.3), atol=1e-11)
+    np.testing.assert_allclose(rig.controller.estimate, x, atol=1e-11)
+
+
+def test_a_constant_filter_gives_part_of_a_sample_its_own_kalman_gain_or_drops_it():
+    rig = rigs.rig(constant="with covariance")
+    c = rig.C[1]
+    for controller, wanted in [
+        (rig.controller, rig.P @ c / (c @ rig.P @ c + rig.W[1, 1])),
+        (rigs.rig(constant="gain").controller, np.zeros(3)),
+    ]:
+        controller.reset()
+        controller.step([np.nan, 1])
+        np.testing.assert_allclose(controller.estimate, wanted, rtol=1e-12)
+
+
+def test_a_sample_out_of_turn_is_refused_and_changes_nothing():
+    controller = rigs.rig(slots=2).controller
+    twin = lqg.Controller.from_dict(controller.to_dict())
+    controller.reset()
+    # For each slot: the stamp that is taken, and those that are refused first.
+    for good, bad in [
+        (None, {0: "early"}),
+        (0, {1: "early", None: "missing", 0.5: "whole number"}),
+        (None, {0: "repeated", 1: "early"}),
+        (None, {0: "repeated"}),
+        (None, {}),
+        (2, {1: "stale"}),
+    ]:
+        for stamp, why in bad.items():
+            with pytest.raises(lqg.InputError, match=f"^stamp: .*{why}"):
+                controller.step([1, 2], stamp=stamp, applied=[5, 5])
+        sample = None if good is None else [1, 2]
+        assert np.array_equal(controller.step(sample, stamp=good), twin.step(sample, stamp=good))
+
+
+def test_a_history_longer_than_any_plant_is_large():
+    past = np.eye(1, 500, 499)
+    controller = lqg.Controller(
+        period=1, lag=500, transition=0, previous_drive=past, drive=0, C=1, gain=np.eye(1, 501), filter_gain=1
+    )
+    commands = run(controller, [3] + [None] * 502)[:, 0]
+    assert {tick: u for tick, u in enumerate(commands) if u} == {0: -3, 501: 3}
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"feedthru": 1}, "'feedthru': is not a part"),
+        ({"feedthrough": np.eye(2)}, "feedthrough: with a fixed lag"),
+        ({"previous_feedthrough": np.ones((2, 4))}, "previous_feedthrough: is 2×4, but must be 2×2"),
+        ({"previous_drive": None}, "previous_drive: is missing"),
+        ({"lag": 0.3}, "lag: must lie between 0 and the period"),
+        ({"slots": 3}, "lag: must be the period"),
+        ({"held_outputs": [0]}, "setpoint_gain: is 0×0, but must be 2×1"),
+        ({"input_loads": [2]}, "input_loads: must be distinct positions from 0 to 1"),
+        ({"innovation_covariance": np.eye(2)}, "innovation_covariance: .* only with filter_gain"),
+    ],
+)
+def test_parts_that_do_not_fit_are_refused(change, message):
+    with pytest.raises(lqg.InputError, match=f"^{message}"):
+        lqg.Controller(**rigs.rig().controller.to_dict() | change)
 
 
 @given(seed=st.integers(0, 10**6), kind=st.sampled_from(["time-varying", "constant"]))
