@@ -13,6 +13,7 @@ nav:
       - Benchmark solvers: benchmark.md
       - Add constraints: extend.md
       - Control under loss: control.md
+      - Deploy a controller: deploy.md
       - Results and the report: report.md
   - Background:
       - The model: model.md

@@ -77,7 +77,7 @@ def _tables(law: Law) -> dict[str, Array]:
 
 
 def _root(covariance: Array, units: Array) -> Array:
-    return np.linalg.qr(square_root(covariance) / units, mode="r")
+    return np.linalg.qr(square_root(covariance) / units).R
 
 
 def _initialiser(table: Array) -> str:

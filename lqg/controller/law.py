@@ -148,7 +148,7 @@ class Law:
                 output = _balanced(np.abs(C) @ np.abs(self.over_period[0]) @ np.abs(K))
             source = congruent(K, np.diag(output**2))
         power = self.regulated()[0]
-        spread = np.pad(source, (0, len(power) - self.states))
+        spread: Array = np.pad(source, (0, len(power) - self.states))
         for _ in range(len(power).bit_length() + 3):
             power, spread = power @ power, spread + congruent(power, spread)
         return Units(_sizes(spread)[: self.states], _sizes(congruent(known["gain"], spread)), output)

@@ -22,8 +22,8 @@ from lqg.numerics.matrices import Array, Mask, frozen
 class Controller:
     """A filter and a feedback, to be stepped once a tick. Get one from `Loop.controller` or `load`.
 
-    A tick is a period, or a slot if the controller acts on arrival. To make one from matrices, pass them
-    by their names in the saved file.
+    A tick is a period, or a slot if the controller acts on arrival. To make one from matrices, pass them,
+    and `slots` if there are any, by their names in the saved file.
 
     Attributes
     ----------
@@ -39,14 +39,13 @@ class Controller:
         The positions of the inputs and the outputs on which a constant `load_estimate` is kept.
     """
 
-    def __init__(
-        self, *, period: float, lag: float, slots: int | None = None, **matrices: ArrayLike | None
-    ) -> None:
-        self._law = law = Law.checked({"period": period, "lag": lag, "slots": slots} | matrices)
+    def __init__(self, *, period: float, lag: float, **parts: Any) -> None:
+        self._law = law = Law.checked({"period": period, "lag": lag} | parts)
         self.period, self.lag, self.slots, self.filter = law.period, law.lag, law.slots, law.filter
         self.held_outputs = law.held_outputs
         self.input_loads, self.output_loads = law.input_loads, law.output_loads
         self._feedback = -law.matrices["gain"]
+        self._sensor = law.sensor if law.sensor[:, law.states :].any() else law.matrices["C"]
         self._states, self._kept = law.states, self._feedback.shape[1]
         self._filter = Constant(law) if self.filter == "constant" else SquareRoot(law)
         self.reset()
@@ -77,7 +76,7 @@ class Controller:
             z[law.states :] = np.tile(_vector("applied", applied, law.inputs), law.history + 1)
         self._first_stamp = checks.count("stamp", stamp, least=0)
         self._z, self._ticks, self._used_stamp = z, 0, -1
-        self._expected = np.zeros(law.outputs)
+        self._expected: Array = np.zeros(law.outputs)
         self._setpoint, self._offset = frozen(np.zeros(len(self.held_outputs))), np.zeros(law.inputs)
         self._filter.reset()
 
@@ -136,11 +135,11 @@ class Controller:
         if applied is not None:
             z[kept:] = _vector("applied", applied, law.inputs)
         if age == 1:
-            expected = law.sensor @ z
+            expected = self._sensor @ z[: self._sensor.shape[1]]
         estimate = law.predictor @ z if self._ticks else z[:states]
         z = np.concatenate([estimate, z[kept:], z[states:kept]])  # The oldest input lands where u(k) goes.
         if age == 0:
-            expected = law.sensor @ z
+            expected = self._sensor @ z[: self._sensor.shape[1]]
 
         if sample is not None:
             correction = self._filter.correction(sample[0] - expected, sample[1])

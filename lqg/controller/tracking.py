@@ -37,7 +37,8 @@ def tracking(
         reliability = checks.reliability(reliability)
     units = law.units()
     setpoint_gain = _setpoint_gain(law, held, units)
-    arguments = law.arguments() | {"held_outputs": held, "setpoint_gain": setpoint_gain}
+    arguments = law.arguments()
+    arguments.update(held_outputs=held, setpoint_gain=setpoint_gain)
     if loads == "none":
         return arguments
     if law.filter == "time-varying":
@@ -168,7 +169,7 @@ class _Estimator:
         else:
             noise = rescaled(known["measurement_noise"], y, 1 / y)
             equation = Riccati.of_filter(transition[None], C, rescaled(law.over_period[1], x, 1 / x), noise)
-            prior = stabilising_solution(equation, first_gain(equation), np.ones(1))[0]
+            prior = stabilising_solution(equation, first_gain(equation), np.ones((1, 1)))[0, 0]
             if not np.isfinite(prior).all():
                 raise NumericalError("the filter has no steady state, so no load estimate can be tuned to it")
             self._gain, self._spread = correct(prior, C, noise)[0], congruent(C, prior) + noise
@@ -228,4 +229,5 @@ class _Estimator:
 
 def _is_stable(transition: Array, C: Array, gain: Array, reliability: float) -> bool:
     equation = Riccati.of_filter(transition[None], C, np.eye(len(transition)), np.eye(len(C)))
-    return bool(np.isfinite(equation.covariance((transition @ gain)[None], np.array([reliability]))).all())
+    settled = equation.covariance((transition @ gain)[None, None], np.array([[reliability]]))
+    return bool(np.isfinite(settled).all())
