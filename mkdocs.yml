@@ -10,6 +10,7 @@ nav:
   - Tutorial: tutorial.md
   - Guides:
       - Verify a policy: verify.md
+      - Real radios: radios.md
       - Benchmark solvers: benchmark.md
       - Add constraints: extend.md
       - Control under loss: control.md

@@ -30,11 +30,14 @@ from .forwarding.analysis.frontier import frontier as frontier
 from .forwarding.analysis.messages import Offer as Offer
 from .forwarding.analysis.messages import exchange_offers as exchange_offers
 from .forwarding.analysis.messages import node_update as node_update
+from .forwarding.base.measured import holdout as holdout
 from .forwarding.base.network import Link as Link
 from .forwarding.base.network import Network as Network
 from .forwarding.base.policy import Mixture as Mixture
 from .forwarding.base.policy import Policy as Policy
 from .forwarding.base.policy import Rule as Rule
+from .forwarding.checks.replay import Replay as Replay
+from .forwarding.checks.replay import replay as replay
 from .forwarding.checks.verification import Verification as Verification
 from .forwarding.formulation.constraints import Constraint as Constraint
 from .forwarding.formulation.constraints import DeliverBy as DeliverBy

@@ -2,15 +2,16 @@
 
 import signal
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
 import cmdp_lp
-from cmdp_lp.cli import terminal
-from cmdp_lp.cli.options import AsJson, Check, Method, Solver, load_problem, using
+from cmdp_lp.cli import replay, terminal
+from cmdp_lp.cli.options import AsJson, Check, Method, Solver, Window, load_problem, using
+from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.inputs import will_write
 
 _FIGURES = "reliability", "miss_probability", "energy", "objective", "gap", "method", "status", "prices"
@@ -32,12 +33,24 @@ def forward(
     save_policy: Annotated[
         Path | None, Option(metavar="FILE", help="Write the policy: .json, .csv or .h.")
     ] = None,
+    holdout: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="Keep this last share of a K7 trace out, and replay the policy on it."),
+    ] = None,
+    window: Window = None,
     as_json: AsJson = False,
 ) -> None:
     """Find the most reliable forwarding policy, and prove it."""
+    from cmdp_lp.forwarding.analysis.evidence import prior_warning, replay_on
     from cmdp_lp.forwarding.solution import evidence_of
 
     will_write(save_policy)
+    later = None
+    if holdout is not None:
+        earlier, later = cmdp_lp.holdout(problem.network, holdout)
+        problem = replace(problem, network=earlier)
+    elif window is not None:
+        raise InputError("--window is for the replay that --holdout asks for; add that, or leave it out")
     if check is None and time_limit is not None:
         check = False
     with terminal.progress(), terminal.on_interrupt(signal.SIG_DFL):
@@ -45,6 +58,10 @@ def forward(
             method, solver=solver, warm_start=warm_start, tolerance=tolerance, time_limit=time_limit
         )
         checks = cmdp_lp.cross_check(best, run_lp=check)
+        doubt = prior_warning(best, tolerance=tolerance, time_limit=time_limit)
+        replayed = None if later is None else replay_on(later, problem, best.policy, window)
+    if doubt:
+        terminal.complain("warning", doubt)
     if save_policy is not None:
         cmdp_lp.write_policy(best.policy, save_policy)
     if best.miss_probability == 1:
@@ -53,7 +70,8 @@ def forward(
     if as_json:
         figures = {name: getattr(best, name) for name in _FIGURES}
         details = {"node_energy": best.node_energy, "mixture": shares, "checks": asdict(checks)}
-        terminal.print_json(figures | details | ({"by_phase": best.by_phase} if best.by_phase else {}))
+        optional = {"by_phase": best.by_phase, "replay": replayed and replay.document(replayed)}
+        terminal.print_json(figures | details | {key: value for key, value in optional.items() if value})
         return
     verdict = "Optimal" if best.status == "optimal" else f"Feasible ({best.status})"
     route = f"from {problem.source} to {problem.sink} in {terminal.slots(problem.deadline)}"
@@ -75,6 +93,16 @@ def forward(
         )
     rows += [("certified gap", f"{best.gap:.2g}, by {best.method}"), ("cross-check", checks.summary)]
     terminal.facts(rows + ([("saved", save_policy)] if save_policy else []))
+    if replayed is not None:
+        terminal.table(
+            "Designed on the earlier part of the trace, and replayed on the later",
+            ["", "certified", "replayed"],
+            [
+                ("miss probability", best.miss_probability, replayed.miss_probability),
+                ("energy", best.energy, replayed.energy),
+            ],
+        )
+        terminal.facts(replay.details(replayed))
 
 
 def phase_rows(

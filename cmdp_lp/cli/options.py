@@ -22,6 +22,10 @@ Check = Annotated[
         help="Cross-check with the LP however slow, or never. By default, where it is quick.",
     ),
 ]
+Window = Annotated[
+    float | None,
+    Option(metavar="SECONDS", help="A replayed window's duration. By default one sweep, or 1 h of reports."),
+]
 Seed = Annotated[int, Option(min=0, help="The seed of the random numbers.")]
 
 
