@@ -138,7 +138,7 @@ class Law:
         """Return the size that noise gives each signal in the closed loop, or 1 where it gives none."""
         known, C = self.matrices, self.matrices["C"]
         if self.filter == "time-varying":
-            source = known["initial_covariance"] + self.over_period[1]
+            source: Array = known["initial_covariance"] + self.over_period[1]
             output = _sizes(congruent(C, source) + known["measurement_noise"])
         else:
             K = known["filter_gain"]
@@ -148,7 +148,7 @@ class Law:
                 output = _balanced(np.abs(C) @ np.abs(self.over_period[0]) @ np.abs(K))
             source = congruent(K, np.diag(output**2))
         power = self.regulated()[0]
-        spread: Array = np.pad(source, (0, len(power) - self.states))
+        spread = np.pad(source, (0, len(power) - self.states))
         for _ in range(len(power).bit_length() + 3):
             power, spread = power @ power, spread + congruent(power, spread)
         return Units(_sizes(spread)[: self.states], _sizes(congruent(known["gain"], spread)), output)
