@@ -13,6 +13,7 @@ nav:
       - Real radios: radios.md
       - Benchmark solvers: benchmark.md
       - Add constraints: extend.md
+      - Any MDP: mdp.md
       - Control under loss: control.md
       - Deploy a controller: deploy.md
       - Results and the report: report.md

@@ -13,21 +13,34 @@ from __future__ import annotations
 import contextlib
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
 from cmdp_lp.mdp.core.arrays import Floats, Ints
 from cmdp_lp.mdp.core.process import Flow, Layout
-from cmdp_lp.mdp.endless import kernels, total
+from cmdp_lp.mdp.endless import total
 from cmdp_lp.mdp.endless.chain import Chain
 from cmdp_lp.mdp.endless.discounted import Search
+from cmdp_lp.mdp.endless.iteration import CirclingError, iterate
 from cmdp_lp.mdp.endless.moves import EPSILON, Mask, Moves
-from cmdp_lp.mdp.endless.process import Endless
+from cmdp_lp.mdp.endless.process import TRACE, Endless
 from cmdp_lp.mdp.endless.replies import Effort, Reply, Visits
 
 _MOST_ROUNDS = 1000
 _NEARLY_ONE = 1 - 1e-7
+# Each cost is lowered by this many times its rounding, so that a large bias in rare states costs little.
+_CUT = 3.0
+
+
+class _Run(NamedTuple):
+    """A policy's long-run share of each pair, its uses on the way, and the errors that `Visits` has."""
+
+    settled: Floats
+    passing: Floats
+    errors: Floats
+    error: float
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -66,10 +79,9 @@ class Average(Endless):
         else:
             passing = policy < 0
             policy[passing] = self.pointers[:-1][passing]
-        if passing.any():
+        if passing.any() or len(gains) > 1:
             self._hasten(weights, policy, values, passing, effort)
-        terms = self.initial * values[1]
-        return Reply(policy, values, float(terms.sum() - 32 * EPSILON * abs(terms).sum()))
+        return Reply(policy, values, self.at_start(values[1]))
 
     def _route(self, stops: Floats, effort: Effort) -> tuple[Ints, Floats]:
         """Return the way to the best components, with -1 to settle, and lower bounds on the gains."""
@@ -80,19 +92,17 @@ class Average(Endless):
         return np.where(old[route], route - np.arange(self.states), -1), gains
 
     def _hasten(self, weights: Floats, policy: Ints, values: Floats, passing: Mask, effort: Effort) -> None:
-        """Among the ways that keep the gain, take the cheapest. The average does not care, but users do."""
-        moves, old = self.moves.with_stops()
-        drift, size = kernels.drifts(self.moves.rows, self.moves.owner, values[1])
+        """Among the ways that keep the gain, take the cheapest. That decides the bias, not the average."""
+        (moves, old), shift = self.moves.with_stops(), np.arange(self.states)
+        drift, noise = self.moves.regrets(0.0, values[1])
         usable, costs = np.zeros(moves.pairs, bool), np.zeros(moves.pairs)
-        keeps = (drift <= 64 * self.moves.rounding * size) | self.moves.marked(policy)
-        usable[old], usable[~old] = keeps & passing[self.moves.owner], ~passing
+        usable[old], usable[~old] = (drift <= 64 * noise) | self.moves.marked(policy), ~passing
         costs[old], costs[~old] = weights - values[1, self.moves.owner], values[0]
         part, pairs, _ = moves.part(usable)
-        guess = part.least(1.0 - moves.marked(policy + np.arange(self.states))[pairs])
-        with contextlib.suppress(total.CirclingError):
-            choice, bias = total.iterate(part, costs[pairs], guess, effort)
-            policy[passing] = (pairs[choice] - np.arange(self.states))[passing]
-            values[0, passing] = bias[passing]
+        guess = pairs.searchsorted(np.where(passing, policy + shift, moves.pointers[1:] - 1))
+        with contextlib.suppress(CirclingError):
+            choice, values[0] = iterate(part, costs[pairs], guess, effort)
+            policy[:] = np.where(old[pairs[choice]], pairs[choice] - shift, policy)
 
     def follow(self, shares: Floats) -> Visits:
         return self._joined(*self._run(shares, self.initial))
@@ -112,9 +122,11 @@ class Average(Endless):
             chain = Chain.mixing(stopping, opening, stops=~reached | (stopping.classes(opening > 0) >= 0))
             mass, imbalance = chain.visits(self.initial)
             mass *= reached
-            late, early, error = self._run(shares, mass * chain.leak)
+            late, early, errors, error = self._run(shares, mass * chain.leak)
             if abs(late - settled).sum() < missed / 10:
-                return self._joined(late, early + mass[moves.owner] * opening[old], error + imbalance.sum())
+                return self._joined(
+                    late, early + mass[moves.owner] * opening[old], errors, error + imbalance.sum()
+                )
         return self._joined(*plain)
 
     def policy(self, flow: Flow, otherwise: Ints) -> Floats:
@@ -145,14 +157,16 @@ class Average(Endless):
 
     def regrets(self, weights: Floats, values: Floats) -> Floats:
         bias, gain = values
-        return np.append(weights + self._drift(bias) - gain[self.moves.owner], self._drift(gain))
+        return np.append(
+            self.moves.regrets(weights - gain[self.moves.owner], bias)[0], self.moves.regrets(0.0, gain)[0]
+        )
 
     def _split(self, flow: Flow) -> tuple[Floats, Floats]:
         settled, passing = np.bincount(flow.index, flow.mass, 2 * self.pairs).reshape(2, -1)
         return settled, passing
 
-    def _joined(self, settled: Floats, passing: Floats, error: float) -> Visits:
-        return self._visits(np.append(settled, passing), error, settled)
+    def _joined(self, settled: Floats, passing: Floats, errors: Floats, error: float) -> Visits:
+        return self._visits(np.append(settled, passing), settled, errors, error)
 
     def _stationary(self, settled: Floats, passing: Floats, otherwise: Ints) -> Floats:
         odds = np.where(self.moves.having(settled > 0)[self.moves.owner], settled, passing)
@@ -171,8 +185,7 @@ class Average(Endless):
         staying[onward == 0] = 1.0
         return passing / (onward + staying)[moves.owner], staying / (onward + staying)
 
-    def _run(self, shares: Floats, start: Floats) -> tuple[Floats, Floats, float]:
-        """Return a stationary policy's long-run shares, its uses on the way, and the error of the former."""
+    def _run(self, shares: Floats, start: Floats) -> _Run:
         moves = self.moves
         reached = moves.reached(start > 0, shares > 0)
         classes = np.where(reached, moves.classes(shares > 0), -1)
@@ -190,13 +203,16 @@ class Average(Endless):
         length = np.bincount(label, mass[recurrent])
         scale = np.zeros(self.states)
         scale[recurrent] = (weight / length)[label]
-        error += 2 * float((scale * imbalance)[recurrent] @ chain.duration()[recurrent])
-        # Each of the two sums by class can lose a rounding for each of its terms.
-        error += 2 * EPSILON * len(label)
-        return (
+        errors, rest = chain.errors(scale * imbalance, chain.duration())
+        # A class's length is in error by the sum of its errors, and by a rounding for each of its states.
+        off = np.zeros(self.states)
+        off[recurrent] = ((np.bincount(label, errors[recurrent]) + rest) / weight.clip(TRACE))[label]
+        errors = 2 * (errors + (off + EPSILON * len(label)) * scale * mass)
+        return _Run(
             self._spread(scale * mass, shares, recurrent),
             self._spread(early, shares, reached & ~recurrent),
-            error,
+            errors[moves.owner] * shares,
+            error + 2 * rest,
         )
 
 
@@ -217,23 +233,22 @@ def _settle(
     rough = Search(moves, weights, _NEARLY_ONE, start).run(even, Effort(1e-6, effort.end))
     policy, count = rough.policy, int(component.max()) + 1
     bias = rough.values[0] - (np.bincount(component, rough.values[0]) / np.bincount(component))[component]
-    proof, gains, seen = bias, np.full(count, -np.inf), set()
+    settled, gains, seen = policy, np.full(count, -np.inf), set()
     for _ in range(_MOST_ROUNDS):
-        drift, size = kernels.drifts(moves.rows, moves.owner, bias)
-        step, noise = weights + drift, moves.rounding * (size + abs(weights))
+        step, noise = moves.regrets(weights, bias)
         least = np.full(count, np.inf)
         np.minimum.at(least, component[moves.owner], step - noise)
-        proof, gains = np.where((least > gains)[component], bias, proof), np.fmax(gains, least)
-        best = moves.least(step + noise)
-        policy = np.where((step + noise)[best] < (step - noise)[policy], best, policy)
+        gains, best = np.fmax(gains, least), moves.least(step - 2 * noise)
+        policy = np.where((step - 2 * noise)[best] < (step - _CUT * noise)[policy], best, policy)
         if (key := hash(policy.tobytes())) in seen or (seen and effort.late):
             break
         seen.add(key)
-        policy, bias = _evaluated(moves, weights, component, policy)
-        settled = policy
-        if not np.isfinite(bias).all():
+        with np.errstate(all="ignore"):
+            policy, found = _evaluated(moves, weights, component, policy)
+        if not np.isfinite(found).all():
             break
-    return settled, proof, gains
+        settled, bias = policy, found
+    return settled, bias, gains
 
 
 def _evaluated(moves: Moves, weights: Floats, component: Ints, policy: Ints) -> tuple[Ints, Floats]:
@@ -257,7 +272,8 @@ def _evaluated(moves: Moves, weights: Floats, component: Ints, policy: Ints) -> 
         way = moves.towards(goal, np.ones(moves.pairs, bool))
         return _evaluated(moves, weights, component, np.where(goal, policy, way))
     bias, gain = np.zeros(moves.states), means[first][component]
-    for _ in range(3):
-        until, means = solve((weights + kernels.drifts(moves.rows, moves.owner, bias)[0])[policy] - gain)
+    for _ in range(4):
+        step, noise = moves.regrets(weights, bias)
+        until, means = solve((step - _CUT * noise)[policy] - gain)
         bias, gain = bias + until - means[first][component] * steps, gain + means[first][component]
     return policy, bias

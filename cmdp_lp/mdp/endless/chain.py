@@ -89,6 +89,13 @@ class Chain:
                 return mass, abs(residual) + self.moves.rounding * (2 * outflow + abs(residual))
             before = left
 
+    def errors(self, imbalance: Floats, duration: Floats | float) -> tuple[Floats, float]:
+        """Bound the errors of `visits` with this imbalance: by state if that is cheap, the rest in all."""
+        errors = np.zeros(len(imbalance))
+        if self.factors and imbalance.any():
+            errors, imbalance = self.visits(imbalance, 1e-3)
+        return errors, float((imbalance * np.where(imbalance > 0, duration, 0.0)).sum())
+
     def duration(self) -> Floats:
         """Return a proven bound on the expected number of steps from each state to the end."""
         ones = np.ones(self.moves.states)

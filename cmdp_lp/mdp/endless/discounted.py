@@ -16,6 +16,7 @@ from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.core.process import Layout
 from cmdp_lp.mdp.endless import kernels
 from cmdp_lp.mdp.endless.chain import Chain
+from cmdp_lp.mdp.endless.iteration import iterate, lowered
 from cmdp_lp.mdp.endless.moves import EPSILON, Moves
 from cmdp_lp.mdp.endless.process import Endless
 from cmdp_lp.mdp.endless.replies import Effort, Reply, Visits
@@ -31,13 +32,27 @@ class Discounted(Endless):
     discount: float
 
     def best(self, weights: Floats, start: Reply | None, effort: Effort) -> Reply:
-        return Search(self.moves, weights, self.discount, start).run(self.initial, effort)
+        reply = Search(self.moves, weights, self.discount, start).run(self.initial, effort)
+        if reply.rounding <= 1e-9 * abs(reply.least) or effort.late:
+            return reply
+        if (
+            reply.rounding * (1 - self.discount)
+            <= 100 * self.moves.rounding * abs(weights[reply.policy]).max()
+        ):
+            return reply
+        # Some states are worth so much more than the start that their rounding swamps its value.
+        policy, values = iterate(self.moves, weights, reply.policy, effort, self.discount)
+        lower = lowered(self.moves, weights, policy, values, self.discount)
+        least = reply.least if lower is None else max(reply.least, self.at_start(lower))
+        return Reply(policy, values[np.newaxis], least)
 
     def follow(self, shares: Floats) -> Visits:
-        mass, imbalance = Chain.mixing(self.moves, shares, self.discount).visits(self.initial)
+        chain = Chain.mixing(self.moves, shares, self.discount)
+        mass, imbalance = chain.visits(self.initial)
         reached = self.moves.reached(self.initial > 0, shares > 0)
-        error = imbalance.sum() / (1 - self.discount) + mass[~reached].sum()
-        return self._visits(self._spread(mass, shares, reached), error)
+        errors, error = chain.errors(imbalance, 1 / (1 - self.discount))
+        mass = self._spread(mass, shares, reached)
+        return self._visits(mass, mass, errors[self.moves.owner] * shares, error)
 
     def layout(self) -> Layout:
         (index,), (states,) = self.reachable[self.moves.owner].nonzero(), self.reachable.nonzero()
@@ -47,8 +62,7 @@ class Discounted(Endless):
         )
 
     def regrets(self, weights: Floats, values: Floats) -> Floats:
-        here = values[0, self.moves.owner]
-        return np.asarray(weights + self.discount * self._drift(values[0]) - (1 - self.discount) * here)
+        return self.moves.regrets(weights, values[0], self.discount)[0]
 
 
 class Search:

@@ -42,7 +42,7 @@ class Moves:
         self.failed = set() if failed is None else failed
         self.longest = int(np.diff(matrix.indptr).max())
         #: The share of its terms by which rounding can move a sum over one row.
-        self.rounding = (self.longest + 3) * EPSILON
+        self.rounding = (self.longest + 6) * EPSILON / 2
 
     @cached_property
     def owner(self) -> Ints:
@@ -78,6 +78,16 @@ class Moves:
         return np.minimum.reduceat(
             np.where(scores > best, self.pairs, np.arange(self.pairs)), self.pointers[:-1]
         )
+
+    def regrets(
+        self, weights: Floats | float, values: Floats, discount: float = 1.0
+    ) -> tuple[Floats, Floats]:
+        """Return ``weights + discount * P @ values - values`` by pair, and a bound on its rounding."""
+        drift, size = kernels.drifts(self.rows, self.owner, values)
+        if discount < 1:
+            lost = (1 - discount) * values[self.owner]
+            drift, size = discount * drift - lost, size + abs(lost)
+        return weights + drift, self.rounding * (size + abs(weights))
 
     def chain(self, shares: Floats | Mask) -> Any:
         """Return the matrix from state to state, with each pair's row counted by its share."""

@@ -17,8 +17,7 @@ from cmdp_lp.errors import InputError
 from cmdp_lp.mdp.core.arrays import Floats, Indices, Ints, listed
 from cmdp_lp.mdp.core.costs import Cost
 from cmdp_lp.mdp.core.process import Flow, Layout, Process
-from cmdp_lp.mdp.endless import kernels
-from cmdp_lp.mdp.endless.moves import Mask, Moves
+from cmdp_lp.mdp.endless.moves import EPSILON, Mask, Moves
 from cmdp_lp.mdp.endless.replies import Effort, Iteration, Reply, Visits
 
 # The mass of a state that can be reached, however seldom: it keeps the state's action in a mixture.
@@ -90,6 +89,11 @@ class Endless(Process):
         """Return the probability of each pair under `flow`, and of `otherwise` in states never reached."""
         return self.shares(flow.index, flow.mass, otherwise)
 
+    def at_start(self, values: Floats) -> float:
+        """Return the expected value of the first state, rounded down."""
+        terms = self.initial[self.initial > 0] * values[self.initial > 0]
+        return float(terms.sum() - 32 * EPSILON * abs(terms).sum())  # the sum is pairwise
+
     def named(self, states: Mask) -> str:
         """Return the first few of these states, for a message."""
         return listed("state", self.names, np.flatnonzero(states))
@@ -99,17 +103,17 @@ class Endless(Process):
         """The states that some policy reaches."""
         return self.moves.reached(self.initial > 0, np.ones(self.pairs, bool))
 
-    def _drift(self, values: Floats) -> Floats:
-        return kernels.drifts(self.moves.rows, self.moves.owner, values)[0]
-
     def _spread(self, mass: Floats, shares: Floats, reached: Mask) -> Floats:
         """Return the mass of each pair, from that of each state."""
         return np.asarray(np.where(reached, np.maximum(mass, TRACE), 0.0)[self.moves.owner] * shares)
 
-    def _visits(self, mass: Floats, error: float, counted: Floats | None = None) -> Visits:
+    def _visits(self, mass: Floats, counted: Floats, errors: Floats, error: float) -> Visits:
+        """Return a flow, from the `mass` of each entry and what is `counted` of it, with its errors."""
         summary, (index,) = np.zeros(self.timed_keys), mass.nonzero()
-        summary[: self.pairs], summary[-1] = mass if counted is None else counted, 1.0
-        return Visits(index, mass[index], summary, float(error + self.moves.rounding * summary.sum()))
+        summary[: self.pairs], summary[-1] = counted, 1.0
+        # Adding up a cost can lose a rounding for each of its terms.
+        errors = errors + (self.moves.rounding + len(index) * EPSILON / 2) * counted
+        return Visits(index, mass[index], summary, errors[counted > 0], float(error))
 
     def _balance(self, pairs: Ints, discount: float = 1.0) -> tuple[Any, Any]:
         """Return, by state and for each of `pairs`, where it is taken, and its outflow less its inflow."""

@@ -48,13 +48,15 @@ class Reply(NamedTuple):
 
 @dataclass(frozen=True, eq=False, slots=True)
 class Visits(Flow):
-    """A flow that was solved for, with a proven bound on the sum of its errors."""
+    """A flow that was solved for, with proven `errors` of the pairs that count, and one `error` over all."""
 
-    error: float = 0.0
+    errors: Floats
+    error: float
 
     def doubt(self, matrix: Any) -> float:
         taken = np.flatnonzero(self.summary[:-1])
-        return float(self.error * abs(matrix[:, taken]).max()) if taken.size else 0.0
+        weights = abs(matrix[:, taken])
+        return float((weights @ self.errors).max() + self.error * weights.max()) if taken.size else 0.0
 
 
 class Deferred(Flow):
@@ -116,9 +118,11 @@ class Iteration:
 
     def rounding(self, certificate: Certificate, charged: float, negative: float) -> float:
         # A reply's own bound allows for its rounding, which leaves that of the sums around it.
-        size = abs(certificate.values[-1])
-        size = size.max(initial=0.0, where=size < np.inf)
-        return float((len(certificate.prices) + 32) * EPSILON * (charged + size))
+        return float(
+            (len(certificate.prices) + 2)
+            * EPSILON
+            * (charged + abs(self._matrix[:, [-1]]).T @ certificate.prices)[0]
+        )
 
     def layout(self, *, hopeless: bool = False) -> Layout:
         return self.mdp.layout()

@@ -1,9 +1,7 @@
 """The total until absorption, over the policies that surely end.
 
-Values v with ``cost + P v >= v`` for every pair lie under the cost of every such policy. No bound on the
-number of steps holds for them all, so the inequality must hold despite rounding. It is made to, by solving
-again with each cost lowered by a few roundings. Cycles that cost nothing would then gain, so each set of
-states that they connect is first merged into one.
+The proof lowers each cost by a few roundings (see `iteration`). Cycles that cost nothing would then gain,
+so each set of states that they connect is first merged into one.
 """
 
 from __future__ import annotations
@@ -16,21 +14,11 @@ import numpy as np
 from cmdp_lp.errors import InputError, SolverError
 from cmdp_lp.mdp.core.arrays import Floats, Ints
 from cmdp_lp.mdp.core.process import Flow, Layout
-from cmdp_lp.mdp.endless import kernels
 from cmdp_lp.mdp.endless.chain import Chain
+from cmdp_lp.mdp.endless.iteration import CirclingError, iterate, lowered
 from cmdp_lp.mdp.endless.moves import EPSILON, Mask, Moves
 from cmdp_lp.mdp.endless.process import Endless
 from cmdp_lp.mdp.endless.replies import Effort, Reply, Visits
-
-_MOST_ROUNDS = 5000
-
-
-class CirclingError(InputError):
-    """A policy can circle among `states` for ever, at costs that are not all 0 and add up to 0 or less."""
-
-    def __init__(self, states: Mask) -> None:
-        super().__init__(states)
-        self.states = states
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,8 +58,7 @@ class Total(Endless):
                 "even, on the objective or on a limit; use a discount or the average"
             ) from None
         policy = np.where(policy < 0, np.where(proper < 0, self.moves.least(weights), proper), policy)
-        terms = self.initial[self.initial > 0] * values[self.initial > 0]
-        return Reply(policy, values[np.newaxis], float(terms.sum() - 32 * EPSILON * abs(terms).sum()))
+        return Reply(policy, values[np.newaxis], self.at_start(values))
 
     def evaluate(self, chosen: Ints, odds: Floats) -> Flow:
         """As for any process, but where the odds would never end it, a policy that does takes over."""
@@ -94,9 +81,9 @@ class Total(Endless):
         stops = ~reached | (self.moves.classes(shares > 0) >= 0)
         chain = Chain.mixing(self.moves, shares, stops=stops)
         mass, imbalance = chain.visits(self.initial)
-        error = imbalance[imbalance > 0] @ chain.duration()[imbalance > 0]
-        mass = self._spread(mass, shares, reached)
-        return self._visits(mass, error, mass * ~(self.moves.ending | stops[self.moves.owner]))
+        errors, error = chain.errors(imbalance, chain.duration())
+        mass, counted = self._spread(mass, shares, reached), ~(self.moves.ending | stops[self.moves.owner])
+        return self._visits(mass, mass * counted, errors[self.moves.owner] * shares * counted, error)
 
     def layout(self) -> Layout:
         (index,), (states,) = (
@@ -108,7 +95,7 @@ class Total(Endless):
         return Layout(index, states, self._balance(index)[1][states], self.initial[states], lift)
 
     def regrets(self, weights: Floats, values: Floats) -> Floats:
-        regrets = weights + self._drift(np.nan_to_num(values[0], posinf=0.0))
+        regrets = self.moves.regrets(weights, np.nan_to_num(values[0], posinf=0.0))[0]
         return np.where(self.moves.ending, 0.0, np.where(self._proper[1], regrets, np.inf))
 
     def tempting(self, weights: Floats, values: Floats) -> Mask:
@@ -131,61 +118,12 @@ def shortest(moves: Moves, weights: Floats, pairs: Mask, start: Ints, effort: Ef
     guess = merged.least(1.0 - moves.marked(start[start >= 0])[old])
     try:
         choice, values = iterate(merged, weights[old], guess, effort)
-        lower = _lowered(merged, weights[old], choice, values)
+        lower = lowered(merged, weights[old], choice, values)
+        if lower is None:
+            raise SolverError("total: some policies take too long to end for floating point to prove a bound")
     except CirclingError as error:
         raise CirclingError((new >= 0) & error.states[new]) from None
     exits = moves.marked(old[choice])
     policy = moves.towards(moves.having(exits), inside) if inside.any() else np.full(moves.states, -1)
     policy[moves.owner[exits]] = np.flatnonzero(exits)
     return policy, np.where(new >= 0, lower[new], np.inf)
-
-
-def iterate(
-    moves: Moves, weights: Floats, policy: Ints, effort: Effort, margin: Floats | float = 0.0
-) -> tuple[Ints, Floats]:
-    """Run policy iteration, changing a pair only for a gain beyond rounding and `margin`."""
-    values, chain = np.zeros(moves.states), None
-    policy = _made_to_end(moves, policy)
-    for _ in range(_MOST_ROUNDS):
-        chain = Chain(moves, policy)
-        values = chain.values(weights[policy])
-        for last in (False, False, True):
-            drift, size = kernels.drifts(moves.rows, moves.owner, values)
-            regret, noise = weights + drift, moves.rounding * (size + abs(weights))
-            if last or (abs(regret[policy]) <= noise[policy]).all():
-                break
-            values += chain.values(regret[policy])
-        noise = noise + margin + EPSILON**2 * abs(values).max()
-        best = moves.least(regret + noise)
-        better = (regret + noise)[best] < np.minimum(regret[policy], 0.0) - abs(regret[policy])
-        if not better.any() or effort.late:
-            break
-        changed = np.where(better, best, policy)
-        if (circling := moves.classes(moves.marked(changed)) >= 0).any():
-            if (weights[changed[circling]] < 0).any():
-                raise CirclingError(circling)
-            changed = _made_to_end(moves, changed)  # rounding misled it
-        if (changed == policy).all():
-            break
-        policy = changed
-    return policy, values
-
-
-def _made_to_end(moves: Moves, policy: Ints) -> Ints:
-    taken = moves.marked(policy)
-    if (moves.classes(taken) < 0).all():
-        return policy
-    ends = moves.having(taken & moves.ending)
-    return np.where(ends | (moves.towards(ends, taken) >= 0), policy, moves.surely_ending()[0])
-
-
-def _lowered(moves: Moves, weights: Floats, policy: Ints, values: Floats) -> Floats:
-    """Return values just under these that meet every pair's inequality, whatever the rounding."""
-    size = kernels.drifts(moves.rows, moves.owner, abs(values) + 1e-6 * abs(values).max())[1] + abs(weights)
-    for factor in 4.0 * 16.0 ** np.arange(7):
-        cut = factor * moves.rounding * size
-        policy, lower = iterate(moves, weights - cut, policy, Effort(), cut / 8)
-        drift, terms = kernels.drifts(moves.rows, moves.owner, lower)
-        if (weights + drift >= moves.rounding * (terms + abs(weights))).all():
-            return lower
-    raise SolverError("total: some policies take too long to end for floating point to prove a bound")

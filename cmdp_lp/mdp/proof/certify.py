@@ -86,8 +86,15 @@ def certify(problem: CMDP, proposal: Proposal, method: str, stop: Stop, floor: f
     status = "optimal"
     if rounding > 1e-6 * abs(value):  # enormous prices must not excuse an enormous gap
         rounding = min(rounding, 1e-6 * (abs(value) + problem.heaviest[: problem.goals].max()))
-    if doubt:  # nor must a chain that is too slow to evaluate
-        rounding += min(doubt / 10, 1e-9 * (abs(value) + problem.heaviest[: problem.goals].max()))
+    if not problem.mdp.steps:  # nor must a chain that is too slow to evaluate
+        size = abs(value) + _ordinary(problem, proposal.certificate)
+        rounding += min(doubt / 10 + 1e-13 * size, 1e-9 * size)
     if gap > stop.tolerance * abs(value) + unresolved(problem, value, floor) + 100 * rounding:
         status = "inaccurate" if stop.seconds_left else "time limit"
     return Certified(value, gap, usage, method, status, problem, *proposal[:3])
+
+
+def _ordinary(problem: CMDP, certificate: Certificate) -> float:
+    """Return the size of an objective that is not near 0 by chance, without the weights that only forbid."""
+    sizes = abs(certificate.values)
+    return float(min(problem.heaviest[: problem.goals].max(), sizes.max(initial=0.0, where=sizes < np.inf)))

@@ -53,6 +53,8 @@ def allowed_gap(solved: Certified, tolerance: float) -> float:
     """Return the gap that counts as optimal: a share of the optimum, and what is unknown about that."""
     problem, asked = solved.problem, tolerance * abs(solved.value)
     unknown = 100 * problem.rounding(solved.certificate) + solved.gap
+    if not problem.mdp.steps:  # where the gap is at the level of rounding, that of another policy is too
+        unknown += min(10 * solved.gap, 1e-12 * problem.heaviest[0])
     if solved.method == "columns":  # whose master meets each limit only to its own tolerance
         unknown += 1e-10 * float(solved.certificate.prices[problem.goals :] @ problem.scales)
         if unknown > max(asked, 1e-6 * abs(solved.value)):
