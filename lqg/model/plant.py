@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from lqg.errors import InputError
 from lqg.model import checks
 from lqg.model.systems import state_space
-from lqg.numerics.matrices import Array, congruent, frozen
+from lqg.numerics.matrices import Array, congruent, frozen, unit_diagonal
 from lqg.numerics.modes import has_full_rank, has_silent_output, hidden_mode
 
 
@@ -164,13 +164,13 @@ class Cost:
 
 def joint_weight(cost: Cost) -> Array:
     """Return the weight on [x; u]."""
-    return np.block([[cost.Q, cost.N], [cost.N.T, cost.R]])
+    return np.vstack([np.hstack([cost.Q, cost.N]), np.hstack([cost.N.T, cost.R])])
 
 
 def held_dynamics(plant: Plant) -> Array:
     """Return the dynamics of [x; u] while the input is held."""
     states, inputs = plant.B.shape
-    return np.block([[plant.A, plant.B], [np.zeros((inputs, states + inputs))]])
+    return np.vstack([np.hstack([plant.A, plant.B]), np.zeros((inputs, states + inputs))])
 
 
 def check_pair(plant: Plant, cost: Cost) -> None:
@@ -181,7 +181,10 @@ def check_pair(plant: Plant, cost: Cost) -> None:
     states, inputs = plant.B.shape
     checks.shape("Q", cost.Q, states, states, f"to match A, which is {states}×{states}")
     checks.shape("R", cost.R, inputs, inputs, f"to match B, which is {states}×{inputs}")
-    dynamics, weight = held_dynamics(plant), joint_weight(cost)
+    weight = joint_weight(cost)
+    if np.linalg.eigvalsh(unit_diagonal(weight)[0])[0] > 1e-6:  # Everything costs something.
+        return
+    dynamics = held_dynamics(plant)
     if not (mode := hidden_mode(dynamics, weight)):
         return
     if hidden_mode(plant.A, cost.Q):

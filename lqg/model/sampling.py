@@ -27,7 +27,7 @@ class Hold:
     noise_cost: Array
 
     def __getitem__(self, index: int | Indices) -> Self:
-        return type(self)(*(field[index] for field in vars(self).values()))
+        return type(self)(*(field.take(index, axis=0) for field in vars(self).values()))
 
     @property
     def response(self) -> Array:
@@ -52,10 +52,10 @@ def hold(plant: Plant, cost: Cost, durations: Array) -> Hold:
     powers = (steps[:, None] / unit) ** orders
 
     # The exponential less the identity keeps the slow modes' digits through many doublings.
-    change = np.tensordot(powers, _exponential_terms(unit * dynamics), 1)
-    weight = np.tensordot(powers, _gramian_terms(unit * dynamics.T, unit * joint_weight(cost)), 1)
-    noise_terms = _gramian_terms(unit * plant.A, unit * plant.process_noise)
-    noise = np.tensordot(powers, noise_terms, 1)
+    terms = _series(unit * dynamics, unit * joint_weight(cost), unit * plant.process_noise)
+    sums = powers @ terms.reshape(3, _TERMS, -1)
+    change, weight, noise = sums.reshape(3, -1, *dynamics.shape)
+    noise, noise_terms = noise[:, :states, :states], terms[2, :, :states, :states]
     noise_cost = steps * (powers @ (inner(cost.Q, noise_terms) / (orders + 1)))
     for _ in range(doublings):
         exponential = identity + change
@@ -69,18 +69,15 @@ def hold(plant: Plant, cost: Cost, durations: Array) -> Hold:
     )
 
 
-def _exponential_terms(A: Array) -> Array:
-    """Return the coefficients of t, t², … in e^{At}."""
-    terms = [A]
-    for order in range(2, _TERMS + 1):
-        terms.append(A @ terms[-1] / order)
-    return np.array(terms)
+def _series(A: Array, weight: Array, noise: Array) -> Array:
+    """Return the coefficients of t, t², … in e^{At} and in two integrals from 0 to t.
 
-
-def _gramian_terms(A: Array, weight: Array) -> Array:
-    """Return the coefficients of t, t², … in the integral of e^{As} · weight · e^{Aᵀs} from 0 to t."""
-    terms = [weight]
-    for order in range(2, _TERMS + 1):
-        half = A @ terms[-1] / order
-        terms.append(half + half.T)
-    return np.array(terms)
+    Those are of e^{Aᵀs} · weight · e^{As} and e^{As} · noise · e^{Aᵀs}. The noise is on the first states.
+    """
+    terms, left = np.zeros((_TERMS, 3, *A.shape)), np.array([A, A.T, A])
+    terms[0, :2], terms[0, 2, : len(noise), : len(noise)] = (A, weight), noise
+    for order in range(1, _TERMS):
+        terms[order] = left @ terms[order - 1] / (order + 1)
+        both = terms[order, 1:]
+        both += both.mT.copy()
+    return terms.swapaxes(0, 1)

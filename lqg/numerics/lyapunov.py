@@ -56,19 +56,21 @@ def _dense(lost: Array, arrived: Array, reliability: Array, source: Array) -> Ar
     steps = ((1 - share) * lost)[:, :, None, :, None] * lost[:, None, :, None]
     steps += (share * arrived)[:, :, None, :, None] * arrived[:, None, :, None]
     steps = steps.reshape(phases, size, size, count).transpose(0, 3, 1, 2)
-    P = np.empty(shape)
-    P[:] = source
-    added = P.reshape(phases, count, size, 1).copy()
+    P, added = np.empty(shape), source if source.shape == shape else np.broadcast_to(source, shape)
+    added = added.reshape(phases, count, size, 1)
     whole, gathered = steps[0], added[0]
     if phases > 1:
         steps = np.ascontiguousarray(steps)
     for phase in range(1, phases):
         whole, gathered = steps[phase] @ whole, steps[phase] @ gathered + added[phase]
+    operator = -whole
+    diagonal(operator)[:] += 1
     # The filter is stable exactly if the identity, as a source, gives a definite solution.
     sources = np.empty((count, size, 2))
     sources[..., :1], sources[..., 1] = gathered, np.eye(states).ravel()
-    solved = solve(np.eye(size) - whole, sources).reshape(count, states, states, 2)
-    P[0] = np.where(is_definite(solved[..., 1])[:, None, None], symmetric(solved[..., 0]), np.nan)
+    solved = solve(operator, sources).reshape(count, states, states, 2)
+    P[0] = symmetric(solved[..., 0])
+    P[0, ~is_definite(solved[..., 1])] = np.nan
     for phase in range(phases - 1):
         moved = steps[phase] @ P[phase].reshape(count, size, 1) + added[phase]
         P[phase + 1] = symmetric(moved.reshape(shape[1:]))

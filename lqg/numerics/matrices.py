@@ -56,14 +56,22 @@ def solve(left: Array, right: Array) -> Array:
         return np.stack([solve(*system) for system in zip(left, right, strict=True)])
 
 
-def is_definite(matrix: Array) -> Mask:
+def largest(values: Array, axis: int = 0) -> Array:
+    """Return the largest magnitude, or NaN, for each entry of the stack along `axis`."""
+    # NumPy reduces a short last axis very slowly, so the stack goes last.
+    stack_last = np.abs(values.swapaxes(axis, -1), order="C")
+    return stack_last.max(axis=tuple(range(values.ndim - 1)), initial=0.0)
+
+
+def is_definite(matrices: Array) -> Mask:
     """Tell which symmetric matrices are positive definite, by their pivots, whatever the states' units."""
-    definite = np.array(np.isfinite(matrix).all(axis=(-2, -1)))
+    rest = np.ascontiguousarray(matrices.T)
+    definite = np.isfinite(rest).all(axis=(0, 1)) & (rest[0, 0] > 0)
     with np.errstate(all="ignore"):
-        while matrix.shape[-1]:
-            definite &= matrix[..., 0, 0] > 0
-            matrix = matrix[..., 1:, 1:] - matrix[..., 1:, :1] * (matrix[..., :1, 1:] / matrix[..., :1, :1])
-    return definite
+        while len(rest) > 1:
+            rest = rest[1:, 1:] - rest[1:, :1] * (rest[:1, 1:] / rest[0, 0])
+            definite &= rest[0, 0] > 0
+    return definite.T
 
 
 def unit_diagonal(matrix: Array) -> tuple[Array, Array]:

@@ -18,11 +18,11 @@ from lqg.numerics.lyapunov import discounted_sum, settle
 from lqg.numerics.matrices import (
     Array,
     Indices,
-    Mask,
     congruent,
     diagonal,
     following,
     inflate,
+    largest,
     solve,
     symmetric,
     transpose,
@@ -52,8 +52,8 @@ class Riccati:
         )
         return cls(transition, C, process, measurement, np.zeros((count, states, C.shape[1])))
 
-    def __getitem__(self, index: Indices | Mask) -> Self:
-        return type(self)(*(field[..., index, :, :] for field in vars(self).values()))
+    def __getitem__(self, index: Indices) -> Self:
+        return type(self)(*(field.take(index, axis=-3) for field in vars(self).values()))
 
     def in_basis(self, basis: Array, inverse: Array) -> Self:
         """Return the equations for the state z, where x = basis · z."""
@@ -89,32 +89,51 @@ class Riccati:
 
 
 def first_gain(equation: Riccati) -> Array:
-    """Return a gain that stabilises when nothing is lost.
+    """Return a gain that stabilises when nothing is lost."""
+    return first_gains(equation)[0]
 
-    It comes from the doubling algorithm on a nearby equation, with both noises made definite.
+
+def first_gains(*equations: Riccati) -> list[Array]:
+    """Return such gains for several stacks of equations of one order, in about the time of one.
+
+    They come from the doubling algorithm on nearby equations, with both noises made definite.
     """
+    nearby = [_definite(equation) for equation in equations]
+    starts = [(one.transition.mT, one.process, one.C.mT @ solve(one.measurement, one.C)) for one in nearby]
+    solutions = _doubled(*map(np.concatenate, zip(*starts, strict=True)))
+    gains = []
+    for equation, near in zip(equations, nearby, strict=True):
+        P, solutions = solutions[: len(near.C)], solutions[len(near.C) :]
+        # Without noise a stable plant has P = 0, which Newton's method would approach but never reach.
+        for index in np.flatnonzero((largest(equation.process) == 0) & (largest(P) < np.inf)):
+            P[index] *= np.abs(np.linalg.eigvals(equation.transition[index])).max() >= 1
+        gains.append(near.gain(P))
+    return gains
+
+
+def _definite(equation: Riccati) -> Riccati:
     sizes = diagonal(equation.process)
     # A growing mode with next to no noise would take the doubling beyond the precision at hand.
     quiet = np.where(sizes == 0, sizes.max(axis=-1, keepdims=True), 0.0)[..., None] * np.eye(sizes.shape[-1])
     process = equation.process + inflate(equation.process + quiet, 1e-6)
     measurement = equation.measurement + inflate(congruent(equation.C, process), 1e-4)
-    states = process.shape[-1]
-    power, P = transpose(equation.transition), process.copy()
-    information = equation.C.mT @ solve(measurement, equation.C)
-    active = np.arange(len(P))
+    return replace(equation, process=process, measurement=measurement, cross=np.zeros(equation.cross.shape))
+
+
+def _doubled(power: Array, P: Array, information: Array) -> Array:
+    states = P.shape[-1]
+    identity, active, part = np.eye(states), np.arange(len(P)), P
     for _ in range(60):
-        both = solve(np.eye(states) + information @ P[active], np.concatenate([power, information], axis=-1))
-        P[active] += symmetric(power.mT @ P[active] @ both[..., :states])
-        information = information + symmetric(power @ both[..., states:] @ power.mT)
-        power = power @ both[..., :states]
-        going = np.abs(power).max(axis=(1, 2)) > 1e-6
-        active, power, information = active[going], power[going], information[going]
+        both = solve(identity + information @ part, np.concatenate([power, information], axis=-1))
+        back, carried = transpose(power), power @ both
+        part = part + symmetric(back @ part @ both[..., :states])
+        information = information + symmetric(carried[..., states:] @ back)
+        P[active], power = part, carried[..., :states]
+        if (going := (largest(power) > 1e-6).nonzero()[0]).size < active.size:
+            active, power, information, part = (M.take(going, 0) for M in (active, power, information, part))
         if not active.size:
             break
-    # Without noise a stable plant has P = 0, which Newton's method would approach but never reach.
-    for index in np.flatnonzero(~equation.process.any(axis=(1, 2)) & np.isfinite(P).all(axis=(1, 2))):
-        P[index] *= np.abs(np.linalg.eigvals(equation.transition[index])).max() >= 1
-    return replace(equation, measurement=measurement, cross=np.zeros_like(equation.cross)).gain(P)
+    return P
 
 
 def descend(equation: Riccati, gain: Array, target: Array, start: Array | float = 1.0) -> tuple[Array, Array]:
@@ -125,22 +144,25 @@ def descend(equation: Riccati, gain: Array, target: Array, start: Array | float 
     """
     gain = np.array(np.broadcast_to(gain, target.shape + gain.shape[-2:]))
     P = np.full(target.shape + equation.transition.shape[-2:], np.nan)
-    way, (left, stride) = start - target, np.ones((2, target.shape[1]))
-    length, least, active = way.max(axis=0), target.max(axis=0), np.arange(len(left))
+    way, active, reached = start - target, np.arange(target.shape[1]), np.ones(target.shape[1])
+    left, stride = np.ones((2, len(active)))
     for _ in range(_MAX_STEPS):
         if not active.size:
             break
-        trial = np.maximum(left[active] - stride[active], 0.0)
-        covariance = equation[active].covariance(gain[:, active], target[:, active] + trial * way[:, active])
-        stable = np.isfinite(covariance).all(axis=(0, 2, 3))
-        stride[active] = (left[active] - trial) * np.where(stable, 1.5, 0.25)
-        moved = active[stable]
-        left[moved], P[:, moved] = trial[stable], covariance[:, stable]
-        if (onward := moved[left[moved] > 0]).size:
-            gain[:, onward] = equation[onward].gain(P[:, onward])
-        active = active[((left > 0) & (stride * length > 1e-10 * (least + left * length)))[active]]
+        trial = np.maximum(left - stride, 0.0)
+        covariance = equation.covariance(gain, target + trial * way)
+        stable = largest(covariance, 1) < np.inf
+        stride, left = (left - trial) * np.where(stable, 1.5, 0.25), np.where(stable, trial, left)
+        reached[active], P[:, active[stable]] = left, covariance.compress(stable, 1)
+        going = ((left > 0) & (stride * way > 1e-10 * (target + left * way)).any(axis=0)).nonzero()[0]
+        if going.size < active.size:
+            active, left, stride, stable = active[going], left[going], stride[going], stable[going]
+            gain, covariance, target, way = (M.take(going, 1) for M in (gain, covariance, target, way))
+            equation = equation[going]
+        if stable.any():
+            gain = np.where(stable[:, None, None], equation.gain(covariance), gain)
     P[:, active] = np.nan
-    return np.where(np.isnan(P[0, :, 0, 0]), np.nan, left), P
+    return np.where(np.isnan(P[0, :, 0, 0]), np.nan, reached), P
 
 
 def stabilising_solution(equation: Riccati, gain: Array, reliability: Array, retries: int = 3) -> Array:
@@ -156,7 +178,7 @@ def stabilising_solution(equation: Riccati, gain: Array, reliability: Array, ret
         first, G = equation[stuck], gain[stuck]
         source, never = first.process + congruent(G, first.measurement), np.zeros((len(P), stuck.size))
         P[:, stuck] = discounted_sum(first.transition - G @ first.C, never, source)
-    again = np.flatnonzero(np.isnan(solution[0, :, 0, 0]) & np.isfinite(P).all(axis=(0, 2, 3)))
+    again = np.flatnonzero(np.isnan(solution[0, :, 0, 0]) & (largest(P, 1) < np.inf))
     if retries and again.size:
         basis, inverse = rounding_basis(P[0, again])
         rounder = equation[again].in_basis(basis, inverse)
@@ -177,20 +199,20 @@ def _newton(equation: Riccati, P: Array, reliability: Array, active: Indices) ->
     stabilising. So every iterate lies above the solution, and they fall to it quadratically.
     """
     solution = np.full_like(P, np.nan)
-    equation, P, rises = equation[active], P[:, active], np.zeros(P.shape[1], dtype=int)
+    equation, P, rises = equation[active], P.take(active, 1), np.zeros(len(active), dtype=int)
     for _ in range(_MAX_STEPS):
         if not active.size:
             break
-        step = equation.newton_step(P, reliability[:, active])
+        step = equation.newton_step(P, reliability.take(active, 1))
         P = P + step
         change = _relative_change(equation, P, step)
         # Only rounding can make an iterate rise. If it keeps doing so, further steps gain nothing.
-        rises[active] += np.einsum("pkii->k", step) >= 0
-        done = change <= np.where(rises[active] > 1, 1e-6, 1e-8)
-        going = ~done & np.isfinite(change) & (rises[active] < 5)
-        if not going.all():
-            solution[:, active[done]] = P[:, done]
-            active, equation, P = active[going], equation[going], P[:, going]
+        rises += np.einsum("pkii->k", step) >= 0
+        done = change <= np.where(rises > 1, 1e-6, 1e-8)
+        going = (~done & np.isfinite(change) & (rises < 5)).nonzero()[0]
+        if going.size < active.size:
+            solution[:, active[done]] = P.compress(done, 1)
+            active, equation, P, rises = active[going], equation[going], P.take(going, 1), rises[going]
     return solution
 
 
@@ -200,11 +222,12 @@ def _relative_change(equation: Riccati, P: Array, step: Array) -> Array:
     A variance that is tiny beside the others may be only rounding, or may be in small units. The outputs
     tell which: a step that they do not see leaves the gain as it is, and so is the last.
     """
-    size, moved = np.abs(diagonal(P)), np.abs(diagonal(step))
-    of_states = moved / (size + 1e-8 * size.sum(axis=-1, keepdims=True) + 1e-200)
-    seen, shown = np.einsum("kij,...kj->...ki", np.abs(equation.C), np.sqrt([size, moved])) ** 2
-    of_outputs = shown / (seen + diagonal(equation.measurement) + 1e-200)
-    return np.maximum(of_states.max(axis=(0, 2)), of_outputs.max(axis=(0, 2)))
+    # With the stack last, NumPy's inner loops are long.
+    size, moved = both = np.abs([diagonal(P).mT, diagonal(step).mT])
+    of_states = moved / (size + 1e-8 * size.sum(axis=1, keepdims=True) + 1e-200)
+    seen, shown = np.einsum("jik,...jk->...ik", np.abs(equation.C.T, order="C"), np.sqrt(both)) ** 2
+    of_outputs = shown / (seen + diagonal(equation.measurement).mT + 1e-200)
+    return np.maximum(of_states.max(axis=(0, 1)), of_outputs.max(axis=(0, 1)))
 
 
 def correct(P: Array, C: Array, measurement_noise: Array) -> tuple[Array, Array]:

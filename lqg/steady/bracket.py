@@ -105,9 +105,12 @@ class Chain:
         `width` is the gap to aim for.
         """
         phases = np.flatnonzero(self._reliability).tolist()
-        clouds, costs = {}, np.zeros((len(self._reliability), 2))
+        # Each phase has its cloud, and the coarser ones that the bands of rarer gaps have asked for.
+        clouds: dict[int, list[Cloud]] = {}
+        costs = np.zeros((len(self._reliability), 2))
         for k in phases:
-            clouds[k], costs[k] = self._arrive(k, np.ones(1), self._low[k, None], self._high[k, None])
+            cloud, costs[k] = self._arrive(k, np.ones(1), self._low[k, None], self._high[k, None])
+            clouds[k] = [cloud]
         lower, upper = self._offset + costs.sum(axis=0)
         yield lower, upper
         room = max(_CLOUD_NUMBERS // self._noise.size, 16)
@@ -126,8 +129,8 @@ class Chain:
             try:
                 for k in phases:
                     cloud, costs[k] = self._arrive(k, *self._gather(k, clouds, bands[k], gaps[k], means))
-                    clouds[k] = self._merge(cloud, size)
-                    merging_loss += self._low_cost(cloud) - self._low_cost(clouds[k])
+                    clouds[k] = [self._merge(cloud, size)]
+                    merging_loss += self._low_cost(cloud) - self._low_cost(clouds[k][0])
             except np.linalg.LinAlgError as error:
                 raise NumericalError("the filter's covariances are too ill-conditioned to merge") from error
             lower, upper = self._offset + costs.sum(axis=0)
@@ -140,10 +143,10 @@ class Chain:
     def _low_cost(self, cloud: Cloud) -> float:
         return float(cloud.probability @ inner(self._total_weight, cloud.low))
 
-    def _mean_priors(self, clouds: dict[int, Cloud]) -> Array:
+    def _mean_priors(self, clouds: dict[int, list[Cloud]]) -> Array:
         """Bound the mean prior at each phase from above, given the priors that follow the arrivals."""
         source = (1 - self._reliability)[:, None, None] * self._noise
-        for k, cloud in clouds.items():
+        for k, (cloud, *_) in clouds.items():
             source[k] += self._reliability[k] * np.einsum("k,kij->ij", cloud.probability, cloud.high)
         return _discounted(self._transition, self._reliability, source)
 
@@ -169,7 +172,7 @@ class Chain:
     def _gather(
         self,
         phase: int,
-        clouds: dict[int, Cloud],
+        clouds: dict[int, list[Cloud]],
         bands: list[tuple[int, Indices]],
         gaps: Array,
         means: Array,
@@ -177,10 +180,13 @@ class Chain:
         """Return the probabilities, and the low and the high priors, of the histories before a phase."""
         period, shape, longest = len(means), (-1, *self._noise.shape), len(gaps) - 1
         parts: list[tuple[Array, ...]] = []
-        for groups, band in bands:
+        for level, (_, band) in enumerate(bands):
             sources = (phase - 1 - band) % period
             for source in set(sources.tolist()):
-                cloud, some = self._merge(clouds[source], groups), band[sources == source]
+                coarser = clouds[source]
+                while len(coarser) <= level:
+                    coarser.append(self._merge(coarser[-1], bands[len(coarser)][0]))
+                cloud, some = coarser[level], band[sources == source]
                 powers, gathered = self._powers[some, None], self._gathered[some, None]
                 priors = ((congruent(powers, P) + gathered).reshape(shape) for P in (cloud.low, cloud.high))
                 parts.append((np.outer(gaps[some], cloud.probability).ravel(), *priors))

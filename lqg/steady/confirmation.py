@@ -11,7 +11,7 @@ from typing import Self
 import numpy as np
 
 from lqg.model.sampling import Hold
-from lqg.numerics.matrices import Array, Indices, Mask, congruent, inner, transpose
+from lqg.numerics.matrices import Array, Indices, Mask, congruent, inner, largest, transpose
 from lqg.steady.delivery import Delivery, mix
 
 #: The share of a cost by which the two routes may differ.
@@ -32,7 +32,7 @@ class ClosedLoop:
     shared: Array
 
     def __getitem__(self, index: Indices) -> Self:
-        return type(self)(*(field[index] for field in vars(self).values()))
+        return type(self)(*(field.take(index, axis=0) for field in vars(self).values()))
 
     def confirms(self, delivery: Delivery, cost: Array, prior: Array, moved: Array, left: Array) -> Mask:
         """Tell which loops pay this cost per period.
@@ -56,10 +56,10 @@ def _total(power: Array, weight: Array) -> Array:
     """Sum Mᵏ · weight · Mᵏᵀ over k by doubling, with NaN where the powers of M do not die away."""
     total, active = weight.copy(), np.arange(len(weight))
     for _ in range(64):
-        total[active] += congruent(power, total[active])
+        total[active] = weight = weight + congruent(power, weight)
         power = power @ power
-        going = np.abs(power).max(axis=(1, 2)) > 1e-20
-        active, power = active[going], power[going]
+        if not (going := largest(power) > 1e-20).all():
+            active, power, weight = active[going], power[going], weight[going]
         if not active.size:
             break
     total[active] = np.nan

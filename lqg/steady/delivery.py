@@ -5,7 +5,7 @@ from typing import Self
 
 import numpy as np
 
-from lqg.numerics.matrices import Array, Indices, Mask
+from lqg.numerics.matrices import Array, Indices
 
 
 @dataclass(frozen=True)
@@ -18,8 +18,8 @@ class Delivery:
 
     known: Array
 
-    def __getitem__(self, index: Indices | Mask) -> Self:
-        return type(self)(self.known[:, index])
+    def __getitem__(self, index: Indices) -> Self:
+        return type(self)(self.known.take(index, axis=1))
 
     @property
     def reliability(self) -> Array:
@@ -40,4 +40,6 @@ class Delivery:
 
 def mix(shares: Array, matrices: Array) -> Array:
     """Add up each design's matrices over the actuations, in the shares of each phase."""
+    if shares.shape[-1] == 1:
+        return shares[..., None] * matrices[:, 0]
     return np.einsum("pka,kaij->pkij", shares, matrices)

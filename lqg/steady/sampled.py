@@ -58,7 +58,7 @@ class SampledLoop(Designs):
             return 0.0 if self.decays else np.inf
         if len(cycle) == 1 or (not critical and cycle.all()):
             return critical / top
-        return float(least_scale(self.plant, self.over_period.transition, cycle[:, None])[0])
+        return float(least_scale(self.plant, self.period, self.over_period.transition, cycle[:, None])[0])
 
     def prior(self, reliability: float, measurement_noise: Array) -> Array:
         """Solve the filter's modified Riccati equation at a constant reliability."""

@@ -24,7 +24,7 @@ from lqg.model.units import Units, well_scaled
 from lqg.numerics.lyapunov import discounted_sum
 from lqg.numerics.matrices import Array, Indices, Mask, congruent, inner, transpose, unit_rows
 from lqg.numerics.modes import lasting_modes, lost_by_sampling
-from lqg.numerics.riccati import Riccati, correct, first_gain, rounding_basis, stabilising_solution
+from lqg.numerics.riccati import Riccati, correct, first_gains, rounding_basis, stabilising_solution
 from lqg.results import Criterion
 from lqg.steady.confirmation import ClosedLoop, cost_of_estimate
 from lqg.steady.delivery import Delivery
@@ -76,7 +76,9 @@ class Designs:
             possible = self.lower_is_finite(reliability) & (reliability.max(axis=0) > self.critical)
             if (index := np.flatnonzero(possible & ~finite)).size:
                 transition = self.over_period.transition[index]
-                finite[index] = can_stabilise(self.plant, transition, reliability[:, index])
+                finite[index] = can_stabilise(
+                    self.plant, self.period[index], transition, reliability[:, index]
+                )
         return finite
 
     def rate(self, error_cost: Array, criterion: Criterion) -> Array:
@@ -89,7 +91,7 @@ class Designs:
     def priors(self, index: Indices, reliability: Array, measurement_noise: Array) -> Array:
         """Solve the filter's modified Riccati equation for some of the designs, at each phase."""
         equation = self._filter(index, measurement_noise)
-        return stabilising_solution(equation, self.filter_start[index], reliability)
+        return stabilising_solution(equation, self.filter_start.take(index, 0), reliability)
 
     @np.errstate(all="ignore")
     def bounds(self, delivery: Delivery, criterion: Criterion) -> tuple[Array, Array, Mask, Array]:
@@ -156,17 +158,17 @@ class Designs:
         return scale * saved, scale * (saved + inner(later, congruent(transition, moved))[..., None])
 
     def _filter(self, index: Indices, measurement_noise: Array) -> Riccati:
-        over = self.over_period
-        return Riccati.of_filter(over.transition[index], self.plant.C, over.noise[index], measurement_noise)
+        over = self.over_period[index]
+        return Riccati.of_filter(over.transition, self.plant.C, over.noise, measurement_noise)
 
     def _error_cost(self, index: Indices, delivery: Delivery, prior: Array, left: Array) -> Array:
-        on_prior, on_left = delivery.split(self.penalty[index])
+        on_prior, on_left = delivery.split(self.penalty.take(index, 0))
         return (inner(on_prior, prior) + inner(on_left, left)).mean(axis=0)
 
     def _least(self, index: Indices, delivery: Delivery, left: Array) -> tuple[Array, Mask]:
         """Return the error's cost if each sample that arrives leaves `left`, and where it is confirmed."""
-        transition, reliability = self.over_period.transition[index], delivery.reliability
-        source = self.over_period.noise[index]
+        over, reliability = self.over_period[index], delivery.reliability
+        transition, source = over.transition, over.noise
         if left.any():
             source = source + reliability[..., None, None] * congruent(transition, left)
         P = discounted_sum(transition, reliability, source)
@@ -226,7 +228,9 @@ def design(plant: Plant, cost: Cost, period: Array, lag: Array, slot: float | No
     pathological = unseen[which] | unmoved[which_step]
     longest = np.log(MAX_GROWTH) / max(modes.real.max(), 1e-300)
 
-    feedback, cost_to_go, penalty = _regulate(over_step, ~unmoved & (steps <= longest))
+    dual, usable = _dual(over_step), np.flatnonzero(~unmoved & (steps <= longest))
+    control_start, filter_start = first_gains(dual[usable], filters)
+    feedback, cost_to_go, penalty = _regulate(dual, usable, control_start)
     necessary, critical = thresholds(plant, periods, over.transition)
     solved = np.isfinite(feedback).all(axis=(1, 2))[which_step] & np.isfinite(critical)[which]
     solved &= ~pathological & (period <= longest)
@@ -236,10 +240,10 @@ def design(plant: Plant, cost: Cost, period: Array, lag: Array, slot: float | No
     between = acts.sum(axis=1) * over_step.noise_cost[which_step] - over_period.noise_cost
 
     def at_sample(weight: Array) -> Array:
-        return congruent(back, weight[which_step, None])
+        return back @ weight.take(which_step, 0)[:, None] @ over_lag.transition
 
     def of_noise(weight: Array) -> Array:
-        return (acts * inner(weight[which_step, None], over_lag.noise)).sum(axis=1) + between
+        return (acts * inner(weight.take(which_step, 0)[:, None], over_lag.noise)).sum(axis=1) + between
 
     ahead = over_lag.response[:, 0] if slot is None else np.eye(states, sum(plant.B.shape))
     on_estimate = at_sample(cost_of_estimate(over_step, feedback))
@@ -250,29 +254,28 @@ def design(plant: Plant, cost: Cost, period: Array, lag: Array, slot: float | No
         period=period,
         lag=lag,
         over_period=over_period,
-        gain=feedback[which_step] @ ahead,
+        gain=feedback.take(which_step, 0) @ ahead,
         floor=acts.sum(axis=1) * inner(cost_to_go, over_step.noise)[which_step] + of_noise(penalty),
         penalty=at_sample(penalty),
         closed=ClosedLoop(on_estimate, at_sample(on_state), of_noise(on_state), over_period.noise_cost),
-        filter_start=first_gain(filters)[which],
+        filter_start=filter_start.take(which, 0),
         necessary=necessary[which],
         critical=np.where(solved, critical[which], 1.0),
-        decays=not lasting_modes(plant.A).dynamics.size,
+        decays=not necessary.any() and not lasting_modes(plant.A).dynamics.size,
         pathological=pathological,
         solved=solved,
     )
 
 
-def _regulate(over: Hold, usable: Mask) -> tuple[Array, Array, Array]:
-    """Solve the control problem without a lag.
+def _dual(over: Hold) -> Riccati:
+    """State the control problem without a lag as a filter's equation."""
+    x, u, weight = slice(over.noise.shape[-1]), slice(over.noise.shape[-1], None), over.weight
+    return Riccati(over.transition.mT, over.drive.mT, weight[:, x, x], weight[:, u, u], weight[:, x, u])
 
-    Returns the feedback L, the cost to go S, and the weight Lᵀ(ΓᵀSΓ + R)L on an error in the state.
-    """
-    x, u = slice(over.noise.shape[-1]), slice(over.noise.shape[-1], None)
-    weight = over.weight
-    dual = Riccati(over.transition.mT, over.drive.mT, weight[:, x, x], weight[:, u, u], weight[:, x, u])
-    cost_to_go = np.full(over.noise.shape, np.nan)
-    some = dual[usable]
-    cost_to_go[usable] = stabilising_solution(some, first_gain(some), np.ones((1, usable.sum())))[0]
+
+def _regulate(dual: Riccati, usable: Indices, start: Array) -> tuple[Array, Array, Array]:
+    """Return the feedback L, the cost to go S, and the weight Lᵀ(ΓᵀSΓ + R)L on an error in the state."""
+    cost_to_go = np.full(dual.process.shape, np.nan)
+    cost_to_go[usable] = stabilising_solution(dual[usable], start, np.ones((1, len(usable))))[0]
     gain = dual.gain(cost_to_go)
     return gain.mT, cost_to_go, congruent(gain, congruent(dual.C, cost_to_go) + dual.measurement)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from lqg.model.plant import Plant
-from lqg.numerics.matrices import Array, Mask
-from lqg.numerics.modes import lasting_modes, modes_beyond
+from lqg.numerics.matrices import Array, Mask, unit_rows
+from lqg.numerics.modes import lasting_modes, lost_by_sampling, modes_beyond
 from lqg.numerics.riccati import Riccati, descend, first_gain
 
 
@@ -37,31 +37,40 @@ def effective(reliability: Array) -> Array:
 
 
 @np.errstate(all="ignore")
-def can_stabilise(plant: Plant, transition: Array, reliability: Array) -> Mask:
+def can_stabilise(plant: Plant, period: Array, transition: Array, reliability: Array) -> Mask:
     """Tell for which cycles there are filter gains, one a phase, that are mean-square stabilising."""
     equation = _lasting_filter(plant, transition)
-    possible = np.ones(len(transition), dtype=bool)
+    possible = ~_hides_a_mode(plant, period, transition, reliability)
     if equation.C.shape[1] == 1:
         # With one output, a sample shrinks the determinant of the mean covariance by at most 1 − ρ.
-        possible = (1 - effective(reliability)) * np.linalg.det(equation.transition) ** 2 < 1
-    equation = equation[possible]
+        possible &= (1 - effective(reliability)) * np.linalg.det(equation.transition) ** 2 < 1
+    equation = equation[np.flatnonzero(possible)]
     possible[possible] = descend(equation, first_gain(equation), reliability[:, possible])[0] == 0
     return possible
 
 
 @np.errstate(all="ignore")
-def least_scale(plant: Plant, transition: Array, reliability: Array) -> Array:
+def least_scale(plant: Plant, period: Array, transition: Array, reliability: Array) -> Array:
     """Return the least factor on each cycle at which such gains are found. Infinite if it leaves [0, 1]."""
     equation, top = _lasting_filter(plant, transition), reliability / reliability.max(axis=0)
     short, P = descend(equation, first_gain(equation), top)
+    possible = (short == 0) & ~_hides_a_mode(plant, period, transition, reliability)
     left, _ = descend(equation, equation.gain(P), np.zeros_like(top), top)
-    return np.where(short == 0, np.fmin(left, 1.0) / reliability.max(axis=0), np.inf)
+    return np.where(possible, np.fmin(left, 1.0) / reliability.max(axis=0), np.inf)
 
 
 def _lasting_filter(plant: Plant, transition: Array) -> Riccati:
     """Return the filter of the modes that do not decay: a cycle can keep in step with an undamped one too."""
     lasting = lasting_modes(plant.A)
     C = lasting.seen_by(plant.C)
-    # A trace of growth keeps rounding from passing a hidden undamped mode as stable.
-    grown = (1 + 1e-12) * lasting.restrict(transition)
-    return Riccati.of_filter(grown, C, np.eye(C.shape[1]), np.eye(len(C)))
+    return Riccati.of_filter(lasting.restrict(transition), C, np.eye(C.shape[1]), np.eye(len(C)))
+
+
+def _hides_a_mode(plant: Plant, period: Array, transition: Array, reliability: Array) -> Mask:
+    """Tell where the samples that can arrive all miss a mode. Rounding can fool the walk there."""
+    views, whole = [], np.broadcast_to(np.eye(len(plant.A)), transition.shape)
+    for share in reliability:
+        views.append(unit_rows(plant.C @ whole) * (share > 0)[:, None, None])
+        whole = transition @ whole
+    modes = np.linalg.eigvals(plant.A).astype(complex)
+    return lost_by_sampling(modes, len(views) * period, whole, np.concatenate(views, axis=1))
