@@ -23,9 +23,10 @@ def settle(transition: Array, C: Array, gain: Array, reliability: Array, source:
     if transition.shape[-1] <= DENSE_ORDER:
         return _dense(transition, transition - gain @ C, reliability, source)
     parts = [np.broadcast_to(M, reliability.shape + M.shape[-2:]) for M in (transition, C, gain, source)]
-    P = np.empty(parts[0].shape)
-    for index in range(P.shape[1]):
-        P[:, index] = _structured(*(part[:, index] for part in parts), reliability[:, index, None, None])
+    parts.append(reliability[..., None, None])
+    P: Array = np.empty(parts[0].shape)
+    for index in range(reliability.shape[1]):
+        P[:, index] = _structured(*(part[:, index] for part in parts))
     return P
 
 
@@ -56,19 +57,17 @@ def _dense(lost: Array, arrived: Array, reliability: Array, source: Array) -> Ar
     steps = ((1 - share) * lost)[:, :, None, :, None] * lost[:, None, :, None]
     steps += (share * arrived)[:, :, None, :, None] * arrived[:, None, :, None]
     steps = steps.reshape(phases, size, size, count).transpose(0, 3, 1, 2)
-    P, added = np.empty(shape), source if source.shape == shape else np.broadcast_to(source, shape)
-    added = added.reshape(phases, count, size, 1)
+    P, added = np.empty(shape), np.empty((phases, count, size, 1))
+    added.reshape(shape)[:] = source
     whole, gathered = steps[0], added[0]
     if phases > 1:
         steps = np.ascontiguousarray(steps)
     for phase in range(1, phases):
         whole, gathered = steps[phase] @ whole, steps[phase] @ gathered + added[phase]
-    operator = -whole
-    diagonal(operator)[:] += 1
     # The filter is stable exactly if the identity, as a source, gives a definite solution.
     sources = np.empty((count, size, 2))
     sources[..., :1], sources[..., 1] = gathered, np.eye(states).ravel()
-    solved = solve(operator, sources).reshape(count, states, states, 2)
+    solved = solve(np.eye(size) - whole, sources).reshape(count, states, states, 2)
     P[0] = symmetric(solved[..., 0])
     P[0, ~is_definite(solved[..., 1])] = np.nan
     for phase in range(phases - 1):

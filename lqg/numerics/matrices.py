@@ -28,7 +28,7 @@ def inner(left: Array, right: Array) -> Array:
 
 
 def diagonal(matrix: Array) -> Array:
-    return np.einsum("...ii->...i", matrix)
+    return matrix.diagonal(0, -2, -1)
 
 
 def following(cycle: Array) -> Array:

@@ -47,8 +47,7 @@ class Riccati:
         """Stack the equations of filters whose two noises are independent."""
         count, states, _ = transition.shape
         C, process, measurement = (
-            np.broadcast_to(part, (*part.shape[:-3], count, *part.shape[-2:]))
-            for part in (C, process, measurement)
+            part if part.ndim > 2 else part[None].repeat(count, 0) for part in (C, process, measurement)
         )
         return cls(transition, C, process, measurement, np.zeros((count, states, C.shape[1])))
 
@@ -130,7 +129,7 @@ def _doubled(power: Array, P: Array, information: Array) -> Array:
         information = information + symmetric(carried[..., states:] @ back)
         P[active], power = part, carried[..., :states]
         if (going := (largest(power) > 1e-6).nonzero()[0]).size < active.size:
-            active, power, information, part = (M.take(going, 0) for M in (active, power, information, part))
+            active, power, information, part = active[going], power[going], information[going], part[going]
         if not active.size:
             break
     return P
@@ -142,26 +141,27 @@ def descend(equation: Riccati, gain: Array, target: Array, start: Array | float 
     Returns the share of the way that is left, and the covariance of a stabilising gain there. The walk
     ends short of the target only where no gain stabilises beyond, or with NaN if it fails.
     """
-    gain = np.array(np.broadcast_to(gain, target.shape + gain.shape[-2:]))
+    gain = gain if gain.ndim == 4 else gain[None]
     P = np.full(target.shape + equation.transition.shape[-2:], np.nan)
     way, active, reached = start - target, np.arange(target.shape[1]), np.ones(target.shape[1])
     left, stride = np.ones((2, len(active)))
     for _ in range(_MAX_STEPS):
-        if not active.size:
-            break
         trial = np.maximum(left - stride, 0.0)
         covariance = equation.covariance(gain, target + trial * way)
         stable = largest(covariance, 1) < np.inf
         stride, left = (left - trial) * np.where(stable, 1.5, 0.25), np.where(stable, trial, left)
         reached[active], P[:, active[stable]] = left, covariance.compress(stable, 1)
         going = ((left > 0) & (stride * way > 1e-10 * (target + left * way)).any(axis=0)).nonzero()[0]
+        if not going.size:
+            break
         if going.size < active.size:
             active, left, stride, stable = active[going], left[going], stride[going], stable[going]
             gain, covariance, target, way = (M.take(going, 1) for M in (gain, covariance, target, way))
             equation = equation[going]
         if stable.any():
             gain = np.where(stable[:, None, None], equation.gain(covariance), gain)
-    P[:, active] = np.nan
+    else:
+        P[:, active] = np.nan
     return np.where(np.isnan(P[0, :, 0, 0]), np.nan, reached), P
 
 
@@ -173,13 +173,15 @@ def stabilising_solution(equation: Riccati, gain: Array, reliability: Array, ret
     """
     left, P = descend(equation, gain, reliability)
     solution = _newton(equation, P, reliability, np.flatnonzero(left == 0))
-    if retries and (stuck := np.flatnonzero(np.isnan(left))).size:
+    if not retries or not np.isnan(solution).any():
+        return solution
+    if (stuck := np.flatnonzero(np.isnan(left))).size:
         # Not even the first gain could be shown to stabilise. Its covariance can still be summed.
         first, G = equation[stuck], gain[stuck]
         source, never = first.process + congruent(G, first.measurement), np.zeros((len(P), stuck.size))
         P[:, stuck] = discounted_sum(first.transition - G @ first.C, never, source)
     again = np.flatnonzero(np.isnan(solution[0, :, 0, 0]) & (largest(P, 1) < np.inf))
-    if retries and again.size:
+    if again.size:
         basis, inverse = rounding_basis(P[0, again])
         rounder = equation[again].in_basis(basis, inverse)
         found = stabilising_solution(rounder, inverse @ gain[again], reliability[:, again], retries - 1)
@@ -212,6 +214,8 @@ def _newton(equation: Riccati, P: Array, reliability: Array, active: Indices) ->
         going = (~done & np.isfinite(change) & (rises < 5)).nonzero()[0]
         if going.size < active.size:
             solution[:, active[done]] = P.compress(done, 1)
+            if not going.size:
+                break
             active, equation, P, rises = active[going], equation[going], P.take(going, 1), rises[going]
     return solution
 

@@ -14,6 +14,7 @@ confirmed on the closed loop.
 
 import warnings
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from lqg.model.plant import Cost, Plant
 from lqg.model.sampling import Hold, hold
 from lqg.model.units import Units, well_scaled
 from lqg.numerics.lyapunov import discounted_sum
-from lqg.numerics.matrices import Array, Indices, Mask, congruent, inner, transpose, unit_rows
+from lqg.numerics.matrices import Array, Indices, Mask, congruent, inner, largest, transpose, unit_rows
 from lqg.numerics.modes import lasting_modes, lost_by_sampling
 from lqg.numerics.riccati import Riccati, correct, first_gains, rounding_basis, stabilising_solution
 from lqg.results import Criterion
@@ -65,7 +66,8 @@ class Designs:
     def take(self, index: Indices) -> "Designs":
         """Return some of the designs."""
         stacked = (np.ndarray, Hold, ClosedLoop)
-        return replace(self, **{name: v[index] for name, v in vars(self).items() if isinstance(v, stacked)})
+        some: dict[str, Any] = {name: v[index] for name, v in vars(self).items() if isinstance(v, stacked)}
+        return replace(self, **some)
 
     def lower_is_finite(self, reliability: Array) -> Mask:
         return self.solved & (self.decays | (effective(reliability) > self.necessary))
@@ -232,7 +234,7 @@ def design(plant: Plant, cost: Cost, period: Array, lag: Array, slot: float | No
     control_start, filter_start = first_gains(dual[usable], filters)
     feedback, cost_to_go, penalty = _regulate(dual, usable, control_start)
     necessary, critical = thresholds(plant, periods, over.transition)
-    solved = np.isfinite(feedback).all(axis=(1, 2))[which_step] & np.isfinite(critical)[which]
+    solved = np.isfinite(largest(feedback))[which_step] & np.isfinite(critical)[which]
     solved &= ~pathological & (period <= longest)
 
     states, back = len(plant.A), transpose(over_lag.transition) * acts[..., None, None]

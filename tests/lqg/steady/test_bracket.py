@@ -84,6 +84,15 @@ def test_just_above_the_critical_reliability(loop):
     assert loop.expected_cost(0.65).upper < bracket.lower < loop.cost_bounds(reliability).upper / 100
 
 
+def test_an_unstable_plant_sampled_fast_takes_little_work():
+    A, B, C = [[0, 1, 0], [980, 0, -2.8], [0, 0, -100]], np.array([[0], [0], [100]]), np.eye(1, 3)
+    plant = lqg.Plant(A, B, C, process_noise=B @ B.T, measurement_noise=0.01)
+    loop = lqg.sample(plant, lqg.Cost(C.T @ C, 1), period=0.00064, lag=0.00032)
+    bracket = loop.expected_cost(0.95, max_updates=50_000)
+    assert bracket.converged
+    assert bracket.lower < 2006.1 < bracket.upper  # the mean of the Kalman recursion over random losses
+
+
 def test_fifty_states(random_problem):
     loop = lqg.sample(*random_problem(0, states=50, inputs=5, outputs=5, shift=0.8), period=0.2, lag=0.1)
     bracket, bounds = loop.expected_cost(0.7), loop.cost_bounds(0.7)
