@@ -28,6 +28,8 @@ from cmdp_lp.cli import (
     tradeoff,
     verify,
 )
+from cmdp_lp.cli.mdp import solve as mdp_solve
+from cmdp_lp.cli.mdp import verify as mdp_verify
 from cmdp_lp.cli.usage import Command, described
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError
 from cmdp_lp.formats.base.inputs import protected
@@ -97,7 +99,14 @@ def _guarded(command: Callable[..., None]) -> Callable[..., None]:
     return run
 
 
-for _command in (
+def _register(group: typer.Typer, *commands: Callable[..., None]) -> None:
+    for command in commands:
+        summary = str(command.__doc__).partition("\n")[0]  # or the list of commands would cut it short
+        group.command(cls=Command, short_help=summary)(described(_guarded(command)))
+
+
+_register(
+    app,
     init.init,
     inspect.inspect,
     design.design,
@@ -110,9 +119,10 @@ for _command in (
     frontier.frontier,
     export.export,
     bench.bench,
-):
-    _summary = str(_command.__doc__).partition("\n")[0]  # or the list of commands would cut it short
-    app.command(cls=Command, short_help=_summary)(described(_guarded(_command)))
+)
+_mdp = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Solve, verify and benchmark any MDP.")
+_register(_mdp, mdp_solve.solve, mdp_verify.verify)
+app.add_typer(_mdp, name="mdp")
 
 
 def main() -> None:

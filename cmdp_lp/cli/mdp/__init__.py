@@ -1,0 +1,1 @@
+"""`cmdp-lp mdp`: the commands for any MDP."""

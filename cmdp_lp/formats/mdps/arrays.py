@@ -1,0 +1,143 @@
+"""An MDP as the arrays `P` and `R` of an .npz or .mat file."""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from cmdp_lp.errors import InputError
+from cmdp_lp.formats.base import cells
+from cmdp_lp.formats.base.text import note, option, shown, warn
+from cmdp_lp.formats.mdps.columns import add_up
+from cmdp_lp.formats.mdps.problem import MDPProblem
+from cmdp_lp.mdp.core.arrays import Floats, distribution
+from cmdp_lp.mdp.models import sources
+
+# For each order of a cube's axes, those that make it [state, action, next state], and whose order it is.
+_AXES = {"ASS": (1, 0, 2), "SAS": (0, 1, 2), "SSA": (0, 2, 1)}
+_WHOSE = {"ASS": "pymdptoolbox", "SAS": "QuantEcon", "SSA": "MATLAB's MDPtoolbox"}
+_NOT_QUANTITIES = ("P", "s_indices", "a_indices", "states", "actions", "initial")
+
+
+def read_arrays(
+    variables: dict[str, Any], name: str, *, matlab: bool, axes: str | None, first: int, rescale: bool
+) -> MDPProblem:
+    """Return the MDP in these variables, with no objective chosen yet. Numbers count from `first`."""
+    if "P" not in variables:
+        raise InputError(f"{name}: there is no variable 'P' for the transitions, only {shown([*variables])}")
+    given = _numeric(variables["P"], f"{name}: P")
+    axes = _order(given, axes, matlab, name)
+    pairs = None
+    if "s_indices" in variables and "a_indices" in variables:
+        pairs = [np.ravel(_numeric(variables[key], f"{name}: {key}")) for key in ("s_indices", "a_indices")]
+        pairs = [numbers - first for numbers in pairs]
+    try:
+        if isinstance(given, list):
+            source = sources.from_toolbox(given)
+        else:
+            source = sources.from_arrays(given.transpose(_AXES[axes]) if axes else given, pairs)
+    except InputError as error:
+        fault = str(error).replace("transitions:", "P:", 1).replace("pairs:", "s_indices and a_indices:", 1)
+        raise InputError(f"{name}: {fault}") from None
+    count = source.matrix.shape[1]
+    states = _names(variables, "states", count, first, name)
+    actions = _names(variables, "actions", source.actions, first, name)
+
+    found: dict[str, Floats] = {}
+    unread: dict[str, str] = {}
+    for key in (key for key in variables if key not in _NOT_QUANTITIES):
+        try:
+            found[key] = _by_row(variables[key], source, axes, f"{name}: {key}")
+        except InputError as error:
+            unread[key] = str(error)
+            note(f"the variable {shown(key)} is not read: {error}")
+    # An infinitely bad amount is the usual mark of an action that a state lacks.
+    lacking = (found.get("R", 0.0) == -np.inf) | (found.get("C", np.zeros(len(source.state))) == np.inf)
+    rows = np.lexsort((source.action, source.state))
+    rows = rows[~lacking[rows]]
+    matrix, state, action = source.matrix[rows], source.state[rows], source.action[rows]
+    matrix.sum_duplicates()
+
+    def describe(row: int) -> str:
+        return f"{name}, state {shown(states[state[row]])}, action {shown(actions[action[row]])}"
+
+    owner = np.repeat(np.arange(len(rows)), np.diff(matrix.indptr))
+    for at in np.flatnonzero(~np.isfinite(matrix.data) | (matrix.data < 0))[:1]:
+        raise InputError(f"{describe(owner[at])}: P has {matrix.data[at]}, which is no probability")
+    if not len(rows):
+        raise InputError(f"{name}: every action is marked as absent")
+    matrix.data = add_up(matrix.data, owner, len(rows), describe, rescale=rescale)
+    for key in list(found):
+        found[key] = amounts = found[key][rows]
+        for row in np.flatnonzero(~np.isfinite(amounts))[:1]:
+            unread[key] = f"{describe(row)}: {key} is {found.pop(key)[row]}, not a finite number"
+    initial = variables.get("initial")
+    return MDPProblem(
+        transitions=matrix,
+        state=state,
+        action=action,
+        states=states,
+        actions=actions,
+        quantities=found,
+        objective="",
+        maximises=False,
+        initial=None if initial is None else distribution(np.ravel(initial), count),
+        unread=unread,
+    )
+
+
+def _numeric(value: Any, place: str) -> Any:
+    if isinstance(value, list):
+        return [_numeric(cell, place) for cell in value]
+    if getattr(value, "dtype", np.dtype(object)).kind not in "biuf":
+        raise InputError(f"{place} does not hold real numbers")
+    return value.astype(float, copy=False)
+
+
+def _order(given: Any, asked: str | None, matlab: bool, name: str) -> str | None:
+    """Return the order of the axes, if the transitions are a cube."""
+    if isinstance(given, list) or given.ndim != 3:
+        if asked is not None:
+            raise InputError(f"{name}: {option('axes')} is for a P with three axes; leave it out")
+        return None
+    if asked is not None and asked.upper() not in _AXES:
+        raise InputError(f"{option('axes')} must be ASS, SAS or SSA, not {shown(asked)}")
+    orders = [asked.upper()] if asked else sorted(_AXES, key=lambda one: matlab and one != "SSA")
+    fitting = [one for one in orders if given.shape[_AXES[one][0]] == given.shape[_AXES[one][2]]]
+    if not fitting:
+        raise InputError(f"{name}: the shape of P is {given.shape}, which is not {' or '.join(orders)}")
+    summing = [one for one in fitting if np.isin(given.sum(axis=_AXES[one][2]).round(4), (0, 1)).all()]
+    order, *others = summing or fitting
+    reading = f"the axes of P are taken as {order}, as in {_WHOSE[order]}"
+    if any(not np.array_equal(given.transpose(_AXES[order]), given.transpose(_AXES[o])) for o in others):
+        warn(f"{name}: there are as many actions as states, so {reading}; {option('axes')} settles it")
+    note(reading)
+    return order
+
+
+def _by_row(value: Any, source: sources.Source, axes: str | None, place: str) -> Floats:
+    """Return an amount for each row of the `source`, from any layout that its transitions allow."""
+    value, (rows, states) = _numeric(value, place), source.matrix.shape
+    if not isinstance(value, list):
+        if np.prod(value.shape) == 1 and rows > 1:
+            raise InputError(f"{place} is a single number")
+        if axes and value.ndim == 3:
+            value = value.transpose(_AXES[axes])
+        elif value.shape == (source.actions, states) and source.actions != states:
+            value = sparse.csr_array(value.T) if sparse.issparse(value) else value.T
+    return source.by_row(value, place)
+
+
+def _names(variables: dict[str, Any], key: str, count: int, first: int, name: str) -> Sequence[Hashable]:
+    """Return the names that the file gives, or else numbers."""
+    value = variables.get(key, ())
+    items = [one for cell in value for one in np.ravel(cell)] if isinstance(value, list) else np.ravel(value)
+    names = [one.decode(errors="replace") if isinstance(one, bytes) else str(one) for one in items]
+    names = [cells.name(one) for one in names]
+    if not names or (names == [str(count)] and count > 1):  # which only says how many there are
+        note(f"the {key} are numbered from {first}")
+        return range(first, first + count)
+    if len(set(names) - {""}) != count or len(names) != count:
+        raise InputError(f"{name}: {key!r} must hold {count:,} different names, not {shown(names)}")
+    return names
