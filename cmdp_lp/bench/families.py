@@ -14,6 +14,7 @@ import numpy as np
 
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
+from cmdp_lp.formats.mdps.problem import MDPProblem
 from cmdp_lp.forwarding.base import routes
 from cmdp_lp.forwarding.base.network import Network, build_network
 from cmdp_lp.forwarding.base.validation import check_whole
@@ -30,7 +31,7 @@ class Case:
     """A named problem. The cases of one `group` differ in size, and share a line in the scaling plot."""
 
     name: str
-    problem: ForwardingProblem
+    problem: ForwardingProblem | MDPProblem
     group: str = ""
 
 

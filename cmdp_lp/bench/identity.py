@@ -17,9 +17,10 @@ import numpy as np
 from cmdp_lp.bench import solvers
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.inputs import will_read
-from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
+from cmdp_lp.forwarding.problem import ForwardingProblem
 
-Given = str | Callable[[ForwardingProblem], Any]
+Given = str | Callable[[Any], Any]
+BuiltIn = Mapping[str, solvers.Solver]
 
 
 class Entrant(NamedTuple):
@@ -30,36 +31,37 @@ class Entrant(NamedTuple):
     digest: str
 
 
-def entrants(given: Given | Sequence[Given] | Mapping[str, Given] | None) -> list[Entrant]:
+def entrants(given: Given | Sequence[Given] | Mapping[str, Given] | None, built_in: BuiltIn) -> list[Entrant]:
     """Check and name the solvers that were asked for."""
     if isinstance(given, Mapping):
         listed = [(str(name), solver) for name, solver in given.items()]
     else:
         chosen = [given] if isinstance(given, str) or callable(given) else given
-        listed = list(_with_names(list(solvers.BUILT_IN) if chosen is None else chosen))
+        listed = list(_with_names(list(built_in) if chosen is None else chosen, built_in))
     if not listed:
         raise InputError("solvers: name at least one")
     named = dict(listed)
     for name, solver in listed:
         if named[name] != solver:
             raise InputError(f"solvers: two are called {name!r}; pass a dictionary from names to solvers")
-    return [_entrant(name, solver) for name, solver in named.items()]
+    return [_entrant(name, solver, built_in) for name, solver in named.items()]
 
 
-def _with_names(given: Sequence[Given]) -> Iterator[tuple[str, Given]]:
+def _with_names(given: Sequence[Given], built_in: BuiltIn) -> Iterator[tuple[str, Given]]:
     for solver in given:
         if isinstance(solver, str):
-            yield from ((name, name) for name in (solvers.every_name() if solver == "all" else [solver]))
+            names = solvers.every_name(built_in) if solver == "all" else [solver]
+            yield from zip(names, names, strict=True)
         else:
             yield getattr(solver, "__name__", type(solver).__name__), solver
 
 
-def _entrant(name: str, solver: Given) -> Entrant:
+def _entrant(name: str, solver: Given, built_in: BuiltIn) -> Entrant:
     if isinstance(solver, str):
         if ":" in solver:
             will_read(file := solvers.source_file(solver))
             return Entrant(name, solver, digest(solver, file.read_bytes()))
-        solvers.named(solver)
+        solvers.named(solver, built_in)
         return Entrant(name, solver, digest(solver))
     if not callable(solver):
         raise InputError(f"solvers: expected a name or a function, not {solver!r}")
@@ -71,29 +73,12 @@ def _entrant(name: str, solver: Given) -> Entrant:
     return Entrant(name, packed, digest(packed, source))
 
 
-def pack_problem(problem: ForwardingProblem) -> bytes:
+def pack_problem(problem: solvers.Problem) -> bytes:
     """Pickle the problem's arguments, without anything that has been worked out from them."""
     arguments = {field.name: getattr(problem, field.name) for field in fields(problem) if field.init}
-    return _pack(arguments | {"network": replace(problem.network)}, "the problem")
-
-
-def problem_digest(problem: ForwardingProblem) -> str:
-    """Digest what the problem means, so that a constraint of the user's own counts by what it does."""
-    network, cmdp = problem.network, formulation_of(problem).cmdp
-    costs = [*cmdp.objectives, *(limit.cost for limit in cmdp.limits)]
-    return digest(
-        (
-            network.nodes,
-            problem.source,
-            problem.sink,
-            problem.deadline,
-            cmdp.goals,
-            problem.objective is None,
-        ),
-        *(network.src, network.dst, network.pdr, network.loss, network.energy, cmdp.bounds, cmdp.mdp.allowed),
-        *((cmdp.mdp.moves.cycle, network.hopping.pdr, network.hopping.loss) if network.hopping else ()),
-        *(array for cost in costs for array in (cost.keys, cost.weights)),
-    )
+    if isinstance(problem, ForwardingProblem):
+        arguments["network"] = replace(problem.network)
+    return _pack(arguments, "the problem")
 
 
 def digest(*parts: object) -> str:

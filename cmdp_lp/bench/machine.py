@@ -24,10 +24,10 @@ def hardware() -> str:
     return ", ".join([processor, f"{cores} cores", *size, f"{platform.system()} {platform.machine()}"])
 
 
-def versions() -> str:
+def versions(*others: str) -> str:
     """List the versions of Python and of the installed packages that do the work."""
     found = [f"Python {platform.python_version()}", f"cmdp-lp {cmdp_lp.__version__}"]
-    for package in _PACKAGES + _COMMERCIAL:
+    for package in _PACKAGES + _COMMERCIAL + others:
         with suppress(metadata.PackageNotFoundError):
             found.append(f"{package} {metadata.version(package)}")
     return ", ".join(found)

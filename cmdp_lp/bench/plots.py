@@ -53,7 +53,10 @@ def plot_scaling(results: Results, *, group: str | None = None, ax: Axes | None 
             entries.append((label, style | {"color": "black"}))
     if not any(row.total or row.status == "time-out" for row in shown):
         ax.set(xlim=(1, 10), ylim=(1, 10))  # a logarithmic axis cannot scale itself to nothing
-    ax.set(xscale="log", yscale="log", xlabel="links × slots", ylabel="seconds to build and solve")
+    size = "links × slots"
+    if any(row.criterion for row in shown):
+        size = "state-action pairs" + " × slots" * any(row.slots for row in shown)
+    ax.set(xscale="log", yscale="log", xlabel=size, ylabel="seconds to build and solve")
     ax.set_title(plain(group or "Scaling"), parse_math=False)
     return _finish(ax, entries)
 
@@ -136,7 +139,7 @@ def _finish(ax: Axes, entries: list[tuple[str, dict[str, Any]]]) -> Axes:
 
 
 def _size(row: Row) -> int:
-    return row.links * row.slots
+    return row.links * (row.slots or 1)
 
 
 def _seconds(rows: list[Row]) -> list[float]:

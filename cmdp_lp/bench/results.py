@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import statistics
 import textwrap
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, ClassVar, Literal
 
@@ -12,11 +12,12 @@ from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.output import read_versioned, to_csv, to_json, write_text
 from cmdp_lp.formats.base.text import FilePath
 
-FORMAT, VERSION = "cmdp-lp-bench", 1
+FORMAT, VERSION = "cmdp-lp-bench", 2
 Status = Literal[
     "ok", "wrong", "failed", "crashed", "time-out", "out of memory", "not installed", "not applicable"
 ]
 _SAMPLED = ("total", "build", "solve", "first_call", "memory")
+_SINCE_2 = ("criterion", "value")
 _WIDTH = 80
 
 
@@ -42,6 +43,9 @@ class Row:
         How much worse the policy is than the certified bound. Breaking a limit can make it negative.
     error
         For a solver that returns no policy, the distance of its value from the certified optimum.
+    criterion, value
+        For an MDP from a file: its criterion and limits, and the true value of the policy that was
+        returned. Then `nodes` counts states, `links` state-action pairs, and `slots` any horizon.
     """
 
     case: str
@@ -62,6 +66,8 @@ class Row:
     error: float | None = None
     hardware: str = ""
     versions: str = ""
+    criterion: str = ""
+    value: float | None = None
 
     @property
     def total(self) -> tuple[float, ...]:
@@ -88,10 +94,14 @@ class Results:
         blocks: dict[str, list[Row]] = {}
         for row in self.rows:
             title = f"{row.case}: {row.nodes:,} nodes, {row.links:,} links, {row.slots:,} slots"
+            if row.criterion:
+                title = f"{row.case}: {row.nodes:,} states, {row.links:,} pairs, {row.criterion}"
             blocks.setdefault(title, []).append(row)
         lines = []
         for title, rows in blocks.items():
-            lines += [*_wrapped(title), *_aligned([_VERDICT, *map(_verdict, rows)]), ""]
+            worth = "value" if rows[0].criterion else "reliability"
+            header = ["solver", "status", "total", worth, "violation", "gap"]
+            lines += [*_wrapped(title), *_aligned([header, *map(_verdict, rows)]), ""]
             if timed := [row for row in rows if row.total]:
                 lines += [*_aligned([_EFFORT, *map(_effort, timed)]), ""]
             if notes := [f"  {row.solver}: {row.note[:200]}" for row in rows if row.note]:
@@ -105,7 +115,15 @@ class Results:
 
     def to_dict(self) -> dict[str, Any]:
         """Return the document that `write` saves as JSON."""
-        return {"format": FORMAT, "version": VERSION, **asdict(self)}
+        names = self._fields()
+        rows = tuple({name: getattr(row, name) for name in names} for row in self.rows)
+        version = VERSION if "value" in names else 1
+        return {"format": FORMAT, "version": version, "rows": rows, "settings": dict(self.settings)}
+
+    def _fields(self) -> list[str]:
+        """Return the fields to save, which are those of version 1 unless a row needs more."""
+        newer = any(row.criterion or row.value is not None for row in self.rows)
+        return [name for name in Row.__dataclass_fields__ if newer or name not in _SINCE_2]
 
     def write(self, path: FilePath) -> None:
         """Save as .json, which `read_results` loads again, or as .csv with medians and ranges."""
@@ -115,7 +133,7 @@ class Results:
         write_text(path, to_json(self.to_dict()) if suffix == ".json" else self._csv())
 
     def _csv(self) -> str:
-        single = [name for name in Row.__dataclass_fields__ if name not in _SAMPLED]
+        single = [name for name in self._fields() if name not in _SAMPLED]
         summaries: dict[str, Any] = {"median": statistics.median, "min": min, "max": max}
         sampled = [(name, summary) for name in _SAMPLED for summary in summaries]
         rows = [
@@ -148,17 +166,18 @@ def plain(text: str) -> str:
     return "".join(letter if letter.isprintable() else ascii(letter)[1:-1] for letter in text)
 
 
-_VERDICT = ["solver", "status", "total", "reliability", "violation", "gap"]
 _EFFORT = ["solver", "build", "solve", "first call", "memory"]
 
 
 def _verdict(row: Row) -> list[str]:
     gap = row.gap if row.error is None else row.error
+    worth = "" if row.value is None else f"{row.value:.9g}"
+    worth = worth if row.reliability is None else f"{row.reliability:.9f}"
     return [
         plain(row.solver),
         "WRONG" if row.status == "wrong" else row.status,
         _duration(row.total),
-        "no policy" if row.error is not None else "" if row.reliability is None else f"{row.reliability:.9f}",
+        "no policy" if row.error is not None else worth,
         *("" if amount is None else f"{amount:.1e}" if amount else "0" for amount in (row.violation, gap)),
     ]
 

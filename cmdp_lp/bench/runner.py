@@ -11,8 +11,9 @@ from typing import Any
 from cmdp_lp.bench import identity, machine, plots
 from cmdp_lp.bench.families import Case
 from cmdp_lp.bench.isolation import run_isolated
-from cmdp_lp.bench.judge import Proven
+from cmdp_lp.bench.kinds import KINDS, kind_of
 from cmdp_lp.bench.results import Results, Row, read_results
+from cmdp_lp.bench.solvers import Problem
 from cmdp_lp.bench.trial import Job, Outcome, Settings
 from cmdp_lp.codesign.tasks import Progress
 from cmdp_lp.errors import InputError
@@ -78,21 +79,23 @@ def run(
     ):
         check_positive(number, name)
     settings = Settings(int(repeats), float(time_limit), float(memory_limit), float(tolerance))
-    cases, entrants, folder = _as_cases(problems), identity.entrants(solvers), _folder(out)
-    conditions = settings, machine.hardware(), machine.versions()
+    cases = _as_cases(problems)
+    kind = KINDS[called := kind_of(cases[0].problem)]
+    entrants, folder = identity.entrants(solvers, kind.solvers), _folder(out)
+    conditions = settings, machine.hardware(), machine.versions(*kind.peers)
 
     rows: dict[str, Row | None] = {}
     tasks: dict[str, _Task] = {}
     for case in cases:
-        meaning, optimum, packed = identity.problem_digest(case.problem), None, b""
+        meaning, optimum, packed = identity.digest(*kind.meaning(case.problem)), None, b""
         for entrant in entrants:
             labels = _labels(case) | {"solver": entrant.name}
             key = identity.digest(labels, meaning, entrant.digest, conditions)
             rows[key] = _recall(folder, key)
             if rows[key] is None:
                 if optimum is None:
-                    optimum, packed = Proven.of(case.problem), identity.pack_problem(case.problem)
-                tasks[key] = labels, Job(packed, entrant.solver, optimum, settings)
+                    optimum, packed = kind.optimum(case.problem), identity.pack_problem(case.problem)
+                tasks[key] = labels, Job(packed, entrant.solver, optimum, settings, called)
 
     def publish(fresh: str | None = None) -> Results:
         results = Results(tuple(row for row in rows.values() if row is not None), settings._asdict())
@@ -133,7 +136,8 @@ def _finished(tasks: dict[str, _Task], executor: Executor | None) -> Generator[t
 
 def _measure(labels: dict[str, Any], job: Job) -> Row:
     """Repeat a run, on the machine that is to be described. One that gives no answer is not repeated."""
-    described: dict[str, Any] = labels | {"hardware": machine.hardware(), "versions": machine.versions()}
+    versions = machine.versions(*KINDS[job.kind].peers)
+    described: dict[str, Any] = labels | {"hardware": machine.hardware(), "versions": versions}
     outcomes = []
     for _ in range(job.settings.repeats):
         outcomes.append(outcome := run_isolated(job))
@@ -142,7 +146,7 @@ def _measure(labels: dict[str, Any], job: Job) -> Row:
     worst = max(outcomes, key=_badness)
     for name in ("build", "solve", "first_call", "memory"):
         described[name] = tuple(value for one in outcomes if (value := getattr(one, name)) is not None)
-    for name in ("reliability", "violation", "gap", "error"):
+    for name in ("reliability", "value", "violation", "gap", "error"):
         described[name] = getattr(worst.accuracy, name)
     return Row(**described, status=worst.status, note=_storable(worst.note))
 
@@ -160,15 +164,17 @@ def _storable(text: str) -> str:
 
 
 def _as_cases(problems: Any) -> list[Case]:
-    if isinstance(problems, ForwardingProblem):
+    if isinstance(problems, Problem):
         problems = {"problem": problems}
     if isinstance(problems, Mapping):
         problems = [Case(str(name), problem) for name, problem in problems.items()]
     cases = list(problems) if isinstance(problems, Sequence | Iterator) else [problems]
-    if not cases or not all(isinstance(c, Case) and isinstance(c.problem, ForwardingProblem) for c in cases):
+    if not cases or not all(isinstance(c, Case) and isinstance(c.problem, Problem) for c in cases):
         raise InputError(
             "problems: expected a ForwardingProblem, a dictionary of them by name, or some cases"
         )
+    if len({kind_of(case.problem) for case in cases}) > 1:
+        raise InputError("problems: forwarding problems and other MDPs need a run each")
     names: set[str] = set()
     for case in cases:
         if case.name in names:
@@ -178,9 +184,8 @@ def _as_cases(problems: Any) -> list[Case]:
 
 
 def _labels(case: Case) -> dict[str, Any]:
-    network = case.problem.network
-    sizes = {"nodes": len(network.nodes), "links": len(network.src), "slots": int(case.problem.deadline)}
-    return {"case": _storable(case.name), "group": _storable(case.group), **sizes}
+    described = {"case": case.name, "group": case.group} | KINDS[kind_of(case.problem)].sizes(case.problem)
+    return {name: _storable(value) if isinstance(value, str) else value for name, value in described.items()}
 
 
 def _folder(out: FilePath | None) -> Folder | None:

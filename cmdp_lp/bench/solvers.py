@@ -8,7 +8,7 @@ import importlib.util
 import runpy
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cache, partial
 from numbers import Real
 from pathlib import Path
@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from cmdp_lp.errors import InputError, SolverError, suggestion
+from cmdp_lp.formats.mdps.problem import MDPProblem
 from cmdp_lp.forwarding.formulation import translate
 from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
 from cmdp_lp.forwarding.solution import evidence_of
@@ -24,6 +25,7 @@ from cmdp_lp.mdp.core.arrays import Floats, Ints
 from cmdp_lp.mdp.core.process import Flow
 from cmdp_lp.mdp.lagrangian import dp
 from cmdp_lp.mdp.methods import TOLERANCE
+from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof.certify import Stop
 
 
@@ -41,7 +43,8 @@ class Answer(NamedTuple):
 
 
 Solve = Callable[[], Answer]
-Solver = Callable[[ForwardingProblem], Solve]
+Problem = ForwardingProblem | MDPProblem
+Solver = Callable[[Any], Solve]
 
 
 class NotInstalledError(Exception):
@@ -50,14 +53,14 @@ class NotInstalledError(Exception):
 
 def _method(method: str, problem: ForwardingProblem) -> Solve:
     if method == "dp":
-        _require_dp(problem)
+        require_dp(problem)
     return lambda: _answer(evidence_of(problem.solve(method)).flow)
 
 
 def _warm_lp(problem: ForwardingProblem) -> Solve:
     from cmdp_lp.mdp.lp import warm
 
-    _require_dp(problem)
+    require_dp(problem)
     # Not through `problem.solve`, which would mend an overdraft before the judge saw it.
     return lambda: _answer(warm.solve(formulation_of(problem).cmdp, Stop(TOLERANCE)).flow)
 
@@ -66,17 +69,22 @@ def _answer(flow: Flow) -> Answer:
     return Answer((flow.index, flow.mass))
 
 
-def _require_dp(problem: ForwardingProblem) -> None:
-    if not dp.applies(formulation_of(problem).cmdp):
+def _cmdp(problem: Problem) -> CMDP[Any]:
+    return problem.cmdp if isinstance(problem, MDPProblem) else formulation_of(problem).cmdp
+
+
+def require_dp(problem: Problem) -> None:
+    """Raise `NotImplementedError` for a problem that the DP does not take."""
+    if not dp.applies(_cmdp(problem)):
         raise NotImplementedError("the DP takes one objective and one limit at most")
 
 
-def _cvxpy(name: str, options: dict[str, Any], problem: ForwardingProblem) -> Solve:
+def _cvxpy(name: str, options: dict[str, Any], problem: Problem) -> Solve:
     from cmdp_lp.mdp.lp import program as lp
 
     if name not in _installed():
         raise NotInstalledError(f"CVXPY does not find {name}")
-    program = lp.Program(formulation_of(problem).cmdp)
+    program = lp.Program(_cmdp(problem))
 
     def solve() -> Answer:
         lp.run(program.cvxpy, name, options)
@@ -96,13 +104,19 @@ def _installed() -> list[str]:
 def _textbook(problem: ForwardingProblem) -> Solve:
     from cmdp_lp.bench.textbook import textbook_lp
 
-    program, x = textbook_lp(problem)
+    return by_plain_highs(*textbook_lp(problem))
+
+
+def by_plain_highs(program: Any, x: Any, index: Ints | None = None) -> Solve:
+    """Solve an LP with HiGHS's default options. `index` places `x` in the occupation measure."""
 
     def solve() -> Answer:
         program.solve(solver="HIGHS")
         if x.value is None:
             raise SolverError(f"HiGHS gave no solution; its status is {program.status!r}")
-        return Answer((np.arange(x.size), x.value), building=program.compilation_time)
+        return Answer(
+            (np.arange(x.size) if index is None else index, x.value), building=program.compilation_time
+        )
 
     return solve
 
@@ -150,34 +164,34 @@ BUILT_IN: dict[str, Solver] = {
 }
 
 
-def named(name: str) -> Solver:
+def named(name: str, built_in: Mapping[str, Solver] = BUILT_IN) -> Solver:
     """Return a built-in solver, or any that CVXPY knows of, whether or not it is installed."""
-    if name.lower() in BUILT_IN:
-        return BUILT_IN[name.lower()]
+    if name.lower() in built_in:
+        return built_in[name.lower()]
     from cvxpy.settings import SOLVERS
 
     if name.upper() not in SOLVERS:
-        hint = suggestion(name, [*BUILT_IN, *map(str.lower, SOLVERS)]) or (
-            f"; there are {', '.join(BUILT_IN)}, CVXPY's solvers, and your own as file.py:function"
+        hint = suggestion(name, [*built_in, *map(str.lower, SOLVERS)]) or (
+            f"; there are {', '.join(built_in)}, CVXPY's solvers, and your own as file.py:function"
         )
         raise InputError(f"solver: there is no solver {name!r}{hint}")
     return partial(_cvxpy, name.upper(), {})
 
 
-def every_name() -> list[str]:
+def every_name(built_in: Mapping[str, Solver] = BUILT_IN) -> list[str]:
     """Return the built-in solvers, and the others that CVXPY finds installed."""
     others = [name.lower() for name in _installed() if name != "HIGHS"]
-    return list(dict.fromkeys([*BUILT_IN, *others]))
+    return list(dict.fromkeys([*built_in, *others]))
 
 
-def own(function: Callable[[ForwardingProblem], Any]) -> Solver:
+def own(function: Callable[[Any], Any]) -> Solver:
     """Make a solver of a user's function, which returns a policy or only a value."""
 
-    def solve(problem: ForwardingProblem) -> Answer:
+    def solve(problem: Problem) -> Answer:
         result = function(problem)
         if isinstance(result, Real):
             return Answer(value=float(result))
-        if callable(result):
+        if callable(result) and isinstance(problem, ForwardingProblem):
             # A policy given as a function does its work when it is asked, so ask while the clock runs.
             result = translate.as_policy(result, formulation_of(problem).actions)
         return Answer(policy=result)
@@ -219,7 +233,7 @@ def _check_defines(path: Path, function: str, reference: str) -> None:
         )
 
 
-def load(reference: str) -> Callable[[ForwardingProblem], Any]:
+def load(reference: str) -> Callable[[Any], Any]:
     """Return the function that ``module:function`` or ``file.py:function`` refers to."""
     place, _, name = reference.rpartition(":")
     if place.endswith(".py"):

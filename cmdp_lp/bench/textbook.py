@@ -9,13 +9,31 @@ import numpy as np
 from scipy import sparse
 
 from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
+from cmdp_lp.mdp.core.arrays import Ints
 from cmdp_lp.mdp.core.costs import Cost
 from cmdp_lp.mdp.finite.process import MDP
+from cmdp_lp.mdp.problem import CMDP
 
 
 def textbook_lp(problem: ForwardingProblem) -> tuple[Any, Any]:
     """Return the CVXPY problem and its variable, whose entry ``step * pairs + pair`` is a probability."""
-    cmdp = formulation_of(problem).cmdp
+    # Minimising the miss probability gives the same answer, but can take HiGHS ten times the pivots.
+    formulation = formulation_of(problem)
+    return _finite(formulation.cmdp, formulation.packet.reliability if problem.objective is None else None)
+
+
+def textbook_program(cmdp: CMDP[Any]) -> tuple[Any, Any, Ints | None]:
+    """Return the same for any criterion and, with no horizon, the variable's place in a flow."""
+    if cmdp.mdp.steps:
+        return *_finite(cmdp, None), None
+    layout = cmdp.replies.layout()
+    x, rows = cp.Variable(len(layout.index), nonneg=True), layout.rows(cmdp.matrix)
+    limits = [rows[1:] @ x <= cmdp.bounds] if cmdp.limits else []
+    program = cp.Problem(cp.Minimize(cp.sum(rows[:1] @ x)), [layout.balance @ x == layout.supply, *limits])
+    return program, x, layout.index
+
+
+def _finite(cmdp: CMDP[MDP], maximised: Cost | None) -> tuple[Any, Any]:
     mdp, steps = cmdp.mdp, cmdp.mdp.steps
     x = cp.Variable(steps * mdp.pairs, nonneg=True)
 
@@ -29,9 +47,8 @@ def textbook_lp(problem: ForwardingProblem) -> tuple[Any, Any]:
     if cmdp.limits:
         constraints.append(_totals([limit.cost for limit in cmdp.limits], mdp, x) <= cmdp.bounds)
 
-    if problem.objective is None:
-        # Minimising the miss probability gives the same answer, but can take HiGHS ten times the pivots.
-        objective = cp.Maximize(cp.sum(_totals([formulation_of(problem).packet.reliability], mdp, x)))
+    if maximised is not None:
+        objective = cp.Maximize(cp.sum(_totals([maximised], mdp, x)))
     else:
         costs = _totals(list(cmdp.objectives), mdp, x)
         objective = cp.Minimize(cp.max(costs) if cmdp.goals > 1 else cp.sum(costs))

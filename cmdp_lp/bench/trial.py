@@ -8,17 +8,14 @@ import pickle
 import time
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from cmdp_lp.bench import machine, solvers
-from cmdp_lp.bench.judge import Accuracy, Proven, judge
+from cmdp_lp.bench.judge import Accuracy, Proven
+from cmdp_lp.bench.kinds import KINDS
 from cmdp_lp.bench.results import Status
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError
-from cmdp_lp.forwarding.base.network import Network
-from cmdp_lp.forwarding.formulation.constraints import RelayBudget
-from cmdp_lp.forwarding.problem import ForwardingProblem
 
 #: Seconds for the stages that are not the solver's own work. Compiling the kernels is the longest.
 PATIENCE = 600.0
@@ -41,6 +38,7 @@ class Job(NamedTuple):
     solver: str | bytes
     optimum: Proven
     settings: Settings
+    kind: str
 
 
 class Outcome(NamedTuple):
@@ -85,9 +83,11 @@ def main(folder: Path, began: float) -> None:
 
 
 def _measure(job: Job, began: float, enter: Callable[[str, float], None]) -> Outcome:
-    limit, samples = job.settings.time_limit, _samples()
+    limit, kind = job.settings.time_limit, KINDS[job.kind]
+    arguments: dict[str, Any] = pickle.loads(job.problem)
+    samples = kind.samples(arguments)
     if isinstance(job.solver, str) and ":" not in job.solver:
-        solver = solvers.named(job.solver)
+        solver = solvers.named(job.solver, kind.solvers)
     else:
         enter("warming up", limit)
         function = solvers.load(job.solver) if isinstance(job.solver, str) else pickle.loads(job.solver)
@@ -98,10 +98,9 @@ def _measure(job: Job, began: float, enter: Callable[[str, float], None]) -> Out
             solver(sample)()
     first_call = time.perf_counter() - began
 
-    arguments: dict[str, Any] = pickle.loads(job.problem)
     enter("building", limit)
     start = time.perf_counter()
-    solve = solver(ForwardingProblem(**arguments))
+    solve = solver(kind.make(**arguments))
     build = time.perf_counter() - start
     enter("solving", max(limit - build, 0.0))
     start = time.perf_counter()
@@ -116,15 +115,6 @@ def _measure(job: Job, began: float, enter: Callable[[str, float], None]) -> Out
     if memory is not None and memory > job.settings.memory_limit:
         return Outcome("out of memory", f"over {job.settings.memory_limit / 1e6:,.0f} MB")
     # A copy of the problem that the solver has never had in its hands.
-    accuracy = judge(
-        ForwardingProblem(**pickle.loads(job.problem)), answer, job.optimum, job.settings.tolerance
-    )
+    accuracy = kind.judge(kind.make(**pickle.loads(job.problem)), answer, job.optimum, job.settings.tolerance)
     times = first_call, build + answer.building, seconds - answer.building
     return Outcome("wrong" if accuracy.fault else "ok", accuracy.fault, *times, memory, accuracy)
-
-
-def _samples() -> list[ForwardingProblem]:
-    """Return tiny problems that make a solver load and compile all that a real one needs."""
-    network = Network.from_links([(0, 1, 0.9), (1, 3, 0.6), (0, 2, 0.5), (2, 3, 0.8)])
-    budgeted = ForwardingProblem(network, source=0, sink=3, deadline=4, budget=2.0)
-    return [budgeted, replace(budgeted, budget=None), replace(budgeted, constraints=[RelayBudget(0.6)])]

@@ -28,6 +28,7 @@ from cmdp_lp.cli import (
     tradeoff,
     verify,
 )
+from cmdp_lp.cli.mdp import bench as mdp_bench
 from cmdp_lp.cli.mdp import solve as mdp_solve
 from cmdp_lp.cli.mdp import verify as mdp_verify
 from cmdp_lp.cli.usage import Command, described
@@ -121,7 +122,7 @@ _register(
     bench.bench,
 )
 _mdp = typer.Typer(no_args_is_help=True, rich_markup_mode=None, help="Solve, verify and benchmark any MDP.")
-_register(_mdp, mdp_solve.solve, mdp_verify.verify)
+_register(_mdp, mdp_solve.solve, mdp_verify.verify, mdp_bench.bench)
 app.add_typer(_mdp, name="mdp")
 
 

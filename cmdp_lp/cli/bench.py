@@ -1,5 +1,6 @@
 """`cmdp-lp bench`."""
 
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -13,6 +14,8 @@ from cmdp_lp.errors import InputError
 
 if TYPE_CHECKING:
     from cmdp_lp.bench import Case
+
+Race = Callable[["list[Case]", str | None], None]
 
 
 def _seeded(text: str, *flags: str) -> Any:
@@ -76,18 +79,9 @@ def _cases(
     ]
 
 
-@using(cases=_cases, workers=open_workers)
-def bench(
-    cases: "list[Case]",
+@using(workers=open_workers)
+def race(
     workers: Workers,
-    solvers: Annotated[
-        str | None,
-        Option(
-            help="With commas: auto, dp, columns, warm-lp, highs-simplex, highs-ipm, clarabel, scs, textbook "
-            "and storm (by default, these); any CVXPY solver; all; or your own, as file.py:function or "
-            "module:function."
-        ),
-    ] = None,
     repeats: Annotated[int, Option(min=1, help="The cold runs for each row.")] = 3,
     time_limit: Annotated[float, Option(metavar="SECONDS", help="For one run to build and solve.")] = 60.0,
     memory_limit: Annotated[int, Option(metavar="MB", min=1, help="For the process of one run.")] = 4000,
@@ -98,29 +92,51 @@ def bench(
         Path | None, Option(metavar="DIR", help="Save rows and plots here, and resume from what is here.")
     ] = None,
     as_json: AsJson = False,
+) -> Race:
+    """Return the function that runs a benchmark under these options, and prints it."""
+
+    def start(cases: "list[Case]", solvers: str | None) -> None:
+        from cmdp_lp.bench import run
+
+        with workers as executor, terminal.progress() as progress:
+            results = run(
+                cases,
+                None if solvers is None else _split(solvers),
+                repeats=repeats,
+                time_limit=time_limit,
+                memory_limit=memory_limit * 1e6,
+                tolerance=tolerance,
+                out=out,
+                executor=executor,
+                progress=progress,
+            )
+        if as_json:
+            terminal.print_json(results.to_dict())
+            return
+        for line in results.table().split("\n"):
+            terminal.say(line, "red" if "  WRONG  " in line else None)
+        if out is not None:
+            terminal.say(f"Saved results.json, results.csv, scaling.png and profile.png in {out}")
+
+    return start
+
+
+@using(cases=_cases, start=race)
+def bench(
+    cases: "list[Case]",
+    solvers: Annotated[
+        str | None,
+        Option(
+            help="With commas: auto, dp, columns, warm-lp, highs-simplex, highs-ipm, clarabel, scs, textbook "
+            "and storm (by default, these); any CVXPY solver; all; or your own, as file.py:function or "
+            "module:function."
+        ),
+    ] = None,
+    *,
+    start: Race,
 ) -> None:
     """Time solvers from cold, and judge the policies that they return."""
-    from cmdp_lp.bench import run
-
-    with workers as executor, terminal.progress() as progress:
-        results = run(
-            cases,
-            None if solvers is None else _split(solvers),
-            repeats=repeats,
-            time_limit=time_limit,
-            memory_limit=memory_limit * 1e6,
-            tolerance=tolerance,
-            out=out,
-            executor=executor,
-            progress=progress,
-        )
-    if as_json:
-        terminal.print_json(results.to_dict())
-        return
-    for line in results.table().split("\n"):
-        terminal.say(line, "red" if "  WRONG  " in line else None)
-    if out is not None:
-        terminal.say(f"Saved results.json, results.csv, scaling.png and profile.png in {out}")
+    start(cases, solvers)
 
 
 def _split(listed: str) -> list[str]:

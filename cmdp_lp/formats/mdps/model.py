@@ -45,7 +45,7 @@ def read_mdp(
     else:
         objective, maximises = _objective(problem, name, is_arrays)
     note(f"{shown(objective)} is {'maximised' if maximises else 'minimised'}")
-    return replace(problem, objective=objective, maximises=maximises)
+    return replace(problem, objective=objective, maximises=maximises, name=name)
 
 
 def _objective(problem: MDPProblem, name: str, is_arrays: bool) -> tuple[str, bool]:

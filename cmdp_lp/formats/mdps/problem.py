@@ -6,7 +6,7 @@ import re
 from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -16,8 +16,10 @@ from cmdp_lp.formats.base.text import shown
 from cmdp_lp.formats.mdps.columns import amount
 from cmdp_lp.formats.tables.table import CellError
 from cmdp_lp.mdp.core.arrays import Floats, Ints
-from cmdp_lp.mdp.core.costs import Limit
+from cmdp_lp.mdp.core.costs import Cost, Limit
+from cmdp_lp.mdp.models import frame, sources
 from cmdp_lp.mdp.models.model import Model
+from cmdp_lp.mdp.problem import CMDP
 
 _WRITTEN = re.compile(r"(.+)(<=|>=|≤|≥)([^<>=≤≥]+)", re.DOTALL)
 
@@ -47,11 +49,15 @@ class MDPProblem:
         Expected amounts by pair, the name of the one to optimise, and which way.
     initial
         The probability of starting in each state; None for all alike.
+    name
+        The file.
     final
         How many of the last states the file gave no action. Each stays as it is, and earns nothing.
     unread
         For each other column or variable, why it is no quantity.
     """
+
+    KINDS: ClassVar = ("discounted", "average", "total", "finite")
 
     transitions: Any
     state: Ints
@@ -67,6 +73,7 @@ class MDPProblem:
     total: bool = False
     horizon: int | None = None
     bounds: Sequence[Bound] = ()
+    name: str = ""
     final: int = 0
     unread: Mapping[str, str] = field(default_factory=dict)
 
@@ -89,6 +96,27 @@ class MDPProblem:
             quantities={name: one for name, one in self.quantities.items() if self._counts(name)},
         )
 
+    @cached_property
+    def cmdp(self) -> CMDP[Any]:
+        """The same as the solvers have it, with a cost to minimise."""
+        source = sources.from_arrays(self.transitions, (self.state, self.action))
+        own = frame.Frame(source, self.quantities[self.objective], self.sign, self.states, self.actions)
+        own.begin(self.kind, self.initial, self.discount, self.horizon)
+        used = {self.objective, *(bound.quantity for bound in self.bounds)}
+        costs = {name: own.cost(self.quantities[name], name) for name in used}
+        limits = [limit.named(name) for name, limit in self._limits(costs).items()]
+        return CMDP(own.process, self.sign * costs[self.objective], limits)
+
+    @property
+    def sign(self) -> int:
+        """What turns the objective into a cost."""
+        return -1 if self.maximises else 1
+
+    @property
+    def kind(self) -> str:
+        """The criterion, as one of `KINDS`."""
+        return frame.criterion(self.discount, self.average, self.total, self.horizon)
+
     def _counts(self, name: str) -> bool:
         """A total refuses a quantity that accrues only after the end, which must not stop other questions."""
         if name == self.objective:
@@ -107,7 +135,9 @@ class MDPProblem:
     @property
     def limits(self) -> dict[str, Limit]:
         """The `bounds`, as the `model` takes them."""
-        known = self.model.quantities | {self.objective: self.model.objective}
+        return self._limits(self.model.quantities | {self.objective: self.model.objective})
+
+    def _limits(self, known: Mapping[str, Cost]) -> dict[str, Limit]:
         return {
             name: known[quantity] <= most if at_most else known[quantity] >= most
             for name, (quantity, at_most, most) in self.named_bounds.items()

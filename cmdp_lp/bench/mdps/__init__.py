@@ -1,0 +1,1 @@
+"""What is particular to benchmarking on any MDP: its solvers, and the peers."""
