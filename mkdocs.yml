@@ -24,6 +24,7 @@ nav:
   - Reference: # docs/site/hooks.py adds the API to this section
       - Command line: command-line.md
       - File formats: formats.md
+      - MDP files: mdp-files.md
       - Python: python.md
   - Development:
       - Contributing: contributing.md # CONTRIBUTING.md
