@@ -25,11 +25,16 @@ MODELS = {
 }
 
 
-def routes(network: cmdp_lp.Network, seed: int, least_hops: int, spare: int) -> Iterator[dict[str, object]]:
-    """Yield different sources and sinks in random order, each with `spare` slots over its fewest hops."""
+def routes(
+    network: cmdp_lp.Network, later: cmdp_lp.Network, seed: int, least_hops: int, spare: int
+) -> Iterator[dict[str, object]]:
+    """Yield different sources and sinks in random order, each with `spare` slots over its fewest hops.
+
+    A pair with no route left in the `later` network is passed over: every policy would miss every packet.
+    """
     hops = [hops_to(network, sink) for sink in range(len(network.nodes))]
     for source, sink in np.random.default_rng(seed).permutation(list(permutations(range(len(hops)), 2))):
-        if least_hops <= (fewest := hops[sink][source]) < np.inf:
+        if least_hops <= (fewest := hops[sink][source]) < np.inf and hops_to(later, sink)[source] < np.inf:
             yield {
                 "source": network.nodes[source],
                 "sink": network.nodes[sink],
@@ -47,7 +52,9 @@ def compare(given: argparse.Namespace) -> None:
     later = cmdp_lp.holdout(cmdp_lp.read_network(given.trace, hopping=given.hopping))[1]
     phases = range(len(later.hopping.sequence))
     chosen = list(
-        islice(routes(earlier["averaged over channels"], given.seed, given.hops, given.spare), given.pairs)
+        islice(
+            routes(earlier["averaged over channels"], later, given.seed, given.hops, given.spare), given.pairs
+        )
     )
     require(len(chosen) == given.pairs, f"only {len(chosen)} pairs are {given.hops} hops apart or more")
     rows, baseline = [], None
@@ -101,7 +108,7 @@ def main(words: Sequence[str] | None = None) -> int:
         ("pairs", 200, "sources and sinks"),
         ("seed", 0, "of their choice"),
         ("hops", 3, "the least that a pair is apart"),
-        ("spare", 2, "slots in a deadline, beyond the fewest hops"),
+        ("spare", 4, "slots in a deadline, beyond the fewest hops"),
     ):
         parser.add_argument(f"--{name}", type=int, default=default, help=f"{what}; by default %(default)s")
     parser.add_argument("--speed", nargs=3, metavar=("SOURCE", "SINK", "DEADLINE"), help="time this problem")

@@ -4,6 +4,8 @@ import re
 from dataclasses import replace
 from functools import lru_cache
 
+import numpy as np
+
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base import cells
 from cmdp_lp.formats.base.text import note, option, shown, warn
@@ -130,9 +132,12 @@ def decide(table: Table, options: Options, ends: tuple[int, int] | None = None) 
 def _differ_by(table: Table, column: int, meanings: Meanings) -> bool:
     """Whether some link has several rows, which this column tells apart."""
     links = [table.columns[at] for at, role in meanings.items() if role in ("src", "dst", "energy")]
-    seen: dict[tuple[str, ...], str] = {}
-    rows = zip(zip(*links, strict=True), table.columns[column], strict=True)
-    return any(seen.setdefault(link, cell) != cell for link, cell in rows)
+    # Hashes take a twentieth of the memory that the cells would.
+    without, told_apart = (
+        len(np.unique(np.fromiter(map(hash, zip(*texts, strict=True)), np.int64)))
+        for texts in (links, [*links, table.columns[column]])
+    )
+    return told_apart > without
 
 
 def _only(table: Table, found: list[int], role: str) -> int:

@@ -236,7 +236,9 @@ class Table:
                     raise self._fault(column, start + row, faults[coded[row]])
                 values = np.array(parsed, dtype)
             parts.append(values[coded])
-        return np.concatenate(parts) if parts else np.empty((0, *np.shape(unsound)), dtype)
+        return (
+            np.concatenate(parts) if parts else np.empty(0 if unsound is None else (0, *unsound.shape), dtype)
+        )
 
     def _fault(self, column: int, row: int, error: CellError) -> InputError:
         require_decoded(self.columns[column][row], self.place(row))

@@ -94,9 +94,12 @@ def holdout(network: Network, share: float = 0.5) -> tuple[Network, Network]:
     elapsed = (trace.time[starts] - trace.time[0]).astype(float)
     cut = starts[abs(elapsed - (1 - share) * (trace.time[-1] - trace.time[0]).astype(float)).argmin()]
     parts = []
-    for name, rows in (("earlier", slice(cut)), ("later", slice(cut, None))):
+    earlier, later = trace.take(slice(cut)), trace.take(slice(cut, None))
+    for name, part, before in (("earlier", earlier, origin.before), ("later", later, earlier)):
         try:
-            parts.append(replace(drawn(replace(origin, measured=trace.take(rows))), reading=network.reading))
+            parts.append(
+                replace(drawn(replace(origin, measured=part, before=before)), reading=network.reading)
+            )
         except InputError as error:
             raise InputError(f"holdout: in the {name} part, {error}") from None
     return parts[0], parts[1]
@@ -111,10 +114,10 @@ def _with_round_trips(network: Network) -> Network:
     for link in np.flatnonzero(stop - back > 1):
         same_power = np.flatnonzero(network.energy[back[link] : stop[link]] == network.energy[link])
         if not same_power.size:
-            src, dst, _, energy = network.links[link]
+            sender, receiver, _, level = network.links[link]
             raise InputError(
-                f"several links lead back from {dst!r} to {src!r}, but none with the energy "
-                f"{energy:g}; add that one, or leave out {named('round_trip', 'round-trip')}"
+                f"several links lead back from {receiver!r} to {sender!r}, but none with the energy "
+                f"{level:g}; add that one, or leave out {named('round_trip', 'round-trip')}"
             )
         back[link] += same_power[0]
     if not heard.any():

@@ -142,7 +142,7 @@ class Trace:
         keys, cell = np.unique(self.link * span + (self.channel + 1), return_inverse=True)
         link, channel = keys // span, keys % span - 1
         weight = self.count if self.counted else np.ones(len(cell))
-        sums = np.array([np.bincount(cell, part * weight) for part in (self.pdr, self.loss)])
+        sums: Floats = np.array([np.bincount(cell, part * weight) for part in (self.pdr, self.loss)], float)
         made = np.zeros(self.silent.shape)
         if not self.channels:
             return link, channel, sums, made
@@ -190,10 +190,11 @@ class Trace:
 
 @dataclass(frozen=True, eq=False)
 class Origin:
-    """The measurements that a network was drawn from, and how."""
+    """The measurements that a network was drawn from, and how. `before` is the part that they follow."""
 
     measured: Trace | Tally
     hopping: tuple[int, ...] | None = None
     two_way: bool = False
     round_trip: bool = False
     prior: str | None = None
+    before: Trace | None = None

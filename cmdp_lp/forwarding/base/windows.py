@@ -81,7 +81,9 @@ def _unheard(sweeps: Sequence[Trace], radios: Indices) -> NDArray[np.bool_]:
     return np.asarray(due & ~heard)[:, radios]
 
 
-def measured_in(windows: Sequence[Trace], links: Sequence[int], *, sweeps: bool) -> Measured:
+def measured_in(
+    windows: Sequence[Trace], links: Sequence[int], *, sweeps: bool, before: Trace | None
+) -> Measured:
     """Measure links in each window. One that has no measurement there keeps its last, or takes its first."""
     trace = windows[0]
     channels = trace.channels or (NO_CHANNEL,)
@@ -92,11 +94,14 @@ def measured_in(windows: Sequence[Trace], links: Sequence[int], *, sweeps: bool)
         counts[1] += _unheard(windows, trace.radio[wanted])
     counts[1] += trace.silent[trace.radio[wanted]].T[..., None] if trace.channels else 0
     counts[:, :, wanted < 0] = 0
-    fresh = counts.any(axis=0)
+    fresh = counts.sum(axis=0) > 0
     latest = np.maximum.accumulate(
         np.where(fresh, np.arange(len(windows)), fresh.argmax(axis=-1)[..., None]), axis=-1
     )
     counts = np.take_along_axis(counts, latest[None], axis=-1)
-    known = fresh.any(axis=-1)
+    if before is not None and not trace.channels:
+        # A mote reports only on the neighbours that it uses, so having no report is not a loss.
+        counts = np.where(counts.any(axis=0), counts, before.by_channel(wanted, channels)[..., None])
+    known = counts[..., 0].sum(axis=0) > 0
     counts[1, ~known] = 1
     return Measured((counts / counts.sum(axis=0))[:, :, position], known[:, position], fresh[:, position])

@@ -164,7 +164,9 @@ class _Replayer:
         self.windows = trace.windows(self.window)
         links = [link for _, _, link in self.used]
         backs = [self._links.back(*one) for one in self.used] if origin.round_trip else []
-        self.measured = measured_in(self.windows, links + backs, sweeps=self.window is None)
+        self.measured = measured_in(
+            self.windows, links + backs, sweeps=self.window is None, before=origin.before
+        )
         self.energy = np.array([trace.energy[link] if link >= 0 else 1.0 for link in links])
         for src, dst, _ in [one for one in self.used if one[2] < 0][:1]:
             message = f"the policy sends from {network.nodes[src]!r} to {network.nodes[dst]!r}"
@@ -323,7 +325,7 @@ def _phases(given: object, tables: list[Policy], sequence: tuple[int, ...] | Non
     own = {rule.phase for table in tables for rule in table.rules}
     if given is None and own and None not in own:
         given = ruled = sorted({phase for table in tables for phase in table.phases})
-        if 1 < len(ruled) < len(sequence or ()):
+        if len(ruled) < len(sequence or ()):
             message = f"the policy has rules for only {len(ruled)} of {len(sequence or ())} phases"
             rest = "the figures are for those; packets born at the others would all miss"
             warnings.warn(f"{message}, and {rest}", InputWarning, stacklevel=4)

@@ -132,12 +132,19 @@ def test_reports_are_replayed_by_the_hour(trace):
 def test_a_policy_for_one_phase_is_replayed_on_it_with_its_own_sequence(trace):
     path = trace(swept([line((0.9, 0.1, 0.5), 0.5)]))
     best = ForwardingProblem(read_network(path, hopping="13,11"), **ROUTE, phase=1).solve()
-    found = replay(read_network(path), best.policy, **ROUTE)
+    with pytest.warns(InputWarning, match="only 1 of 2 phases"):
+        found = replay(read_network(path), best.policy, **ROUTE)
     assert (found.phases, found.miss_probability) == ((1,), pytest.approx(best.miss_probability))
     with pytest.raises(InputError, match="one hopping sequence"):
         replay(read_network(path, hopping="11,13"), best.policy, **ROUTE)
     with pytest.raises(InputError, match="or one channel"):
-        replay(read_network(path), best.policy, **ROUTE, channel=11)
+        replay(read_network(path), best.policy, **ROUTE, phase=1, channel=11)
+
+
+def test_a_link_with_no_later_report_keeps_its_earlier_delivery(trace):
+    _, later = cmdp_lp.holdout(read_network(trace([(0, "a", "d", "", 0.5), (9000, "b", "d", "", 0.9)])))
+    found = replay(later, {"a": "d"}, **ROUTE)
+    assert (found.miss_probability, found.carried_over) == (0.5**5, 1)
 
 
 def test_the_commands_hold_out_and_replay(trace, tmp_path):
