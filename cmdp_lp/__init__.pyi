@@ -1,3 +1,4 @@
+from .codesign.candidates import Candidate as Candidate
 from .codesign.closed_loop import ClosedLoop as ClosedLoop
 from .codesign.closed_loop import simulate as simulate
 from .codesign.design import Design as Design
@@ -5,7 +6,6 @@ from .codesign.design import design as design
 from .codesign.robustness import Robustness as Robustness
 from .codesign.robustness import robustness as robustness
 from .codesign.study import Study as Study
-from .codesign.sweep import Candidate as Candidate
 from .codesign.tradeoffs import Tradeoff as Tradeoff
 from .codesign.tradeoffs import energy_tradeoff as energy_tradeoff
 from .codesign.tradeoffs import least_energy as least_energy

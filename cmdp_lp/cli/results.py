@@ -4,8 +4,8 @@ from dataclasses import fields
 from pathlib import Path
 
 from cmdp_lp import report
+from cmdp_lp.codesign.candidates import Candidate
 from cmdp_lp.codesign.design import Design
-from cmdp_lp.codesign.sweep import Candidate
 from cmdp_lp.formats.base.folder import Folder
 from cmdp_lp.formats.base.output import to_csv, to_json, write_text
 from cmdp_lp.formats.policies.policy import write_policy

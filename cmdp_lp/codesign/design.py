@@ -14,8 +14,8 @@ from weakref import WeakKeyDictionary
 import cmdp_lp
 import lqg
 from cmdp_lp.codesign import ranking
+from cmdp_lp.codesign.candidates import Candidate, sweep
 from cmdp_lp.codesign.study import Study
-from cmdp_lp.codesign.sweep import Candidate, sweep
 from cmdp_lp.codesign.tasks import Progress, Result, Runner
 from cmdp_lp.display import html_table
 from cmdp_lp.errors import InputError, SolverError

@@ -9,8 +9,8 @@ from dataclasses import replace
 from typing import cast
 
 import lqg
+from cmdp_lp.codesign.candidates import Candidate
 from cmdp_lp.codesign.study import Study
-from cmdp_lp.codesign.sweep import Candidate
 from cmdp_lp.codesign.tasks import Runner
 
 #: The winner's true cost is known to this share, and candidates closer than that tie.

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from cmdp_lp.codesign.candidates import Candidate
 from cmdp_lp.codesign.design import ranked
 from cmdp_lp.codesign.ranking import best_of
 from cmdp_lp.codesign.study import Study
-from cmdp_lp.codesign.sweep import Candidate
 from cmdp_lp.codesign.tasks import Progress, Runner
 from cmdp_lp.forwarding.base.validation import check_number, check_type
 

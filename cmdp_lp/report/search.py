@@ -13,8 +13,8 @@ from matplotlib.colors import BoundaryNorm, ListedColormap
 from matplotlib.patches import Patch
 from numpy.typing import NDArray
 
+from cmdp_lp.codesign.candidates import Candidate
 from cmdp_lp.codesign.design import Design, winner
-from cmdp_lp.codesign.sweep import Candidate
 from cmdp_lp.forwarding.base.validation import check_positive
 from cmdp_lp.report import style, words
 

@@ -9,9 +9,9 @@ from dataclasses import replace
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
+from cmdp_lp.codesign.candidates import Candidate
 from cmdp_lp.codesign.design import Design, winner
 from cmdp_lp.codesign.study import count_slots
-from cmdp_lp.codesign.sweep import Candidate
 from cmdp_lp.codesign.tradeoffs import Tradeoff
 from cmdp_lp.forwarding.analysis.frontier import Frontier, frontier
 from cmdp_lp.report import analysis, style, words

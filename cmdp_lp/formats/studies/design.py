@@ -7,8 +7,8 @@ from typing import Annotated, Any, Literal
 from pydantic import Field
 
 import lqg
+from cmdp_lp.codesign.candidates import Candidate
 from cmdp_lp.codesign.design import Design
-from cmdp_lp.codesign.sweep import Candidate
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.output import read_versioned, to_json, write_text
 from cmdp_lp.formats.base.text import FilePath
