@@ -2,7 +2,7 @@
 
 import math
 import signal
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from itertools import groupby
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,18 +10,19 @@ from typing import Annotated, Any
 from typer import Exit, Option
 
 import cmdp_lp
-from cmdp_lp.cli import terminal
+from cmdp_lp.cli import replay, terminal
 from cmdp_lp.cli.forward import largest
-from cmdp_lp.cli.options import AsJson, Check, Method, Solver, study_path, using
+from cmdp_lp.cli.options import AsJson, Check, Method, Solver, Window, using
+from cmdp_lp.cli.studies import StudyFile, study_file
 from cmdp_lp.cli.terminal import duration
 from cmdp_lp.cli.workers import Workers, open_workers
 
 _ROWS = 12
 
 
-@using(path=study_path, workers=open_workers)
+@using(file=study_file, workers=open_workers)
 def design(
-    path: Path,
+    file: StudyFile,
     workers: Workers,
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Write the report, tables and controller here.")
@@ -29,10 +30,18 @@ def design(
     method: Method = "auto",
     solver: Solver = None,
     check: Check = None,
+    holdout: Annotated[
+        float | None,
+        Option(metavar="SHARE", help="Design without this last share of a K7 trace, and replay on it."),
+    ] = None,
+    window: Window = None,
     as_json: AsJson = False,
 ) -> None:
     """Find the period, lag, policy and controller that together cost least."""
-    study = cmdp_lp.read_study(path)
+    study = file.read()
+    if holdout is not None or window is not None:
+        share = study.holdout if holdout is None else holdout
+        study = replace(study, holdout=share, window=study.window if window is None else window)
     if out is not None:
         from cmdp_lp.cli.results import results_folder
 
@@ -56,52 +65,96 @@ def design(
             _summarise(found, found.best, margins)
         else:
             terminal.say(found.warnings[0], "bold")
+        _compare(found)
         _tabulate(found)
         if written:
             terminal.say()
             terminal.say(f"Wrote {', '.join(file.name for file in written)} in {out}")
-    for warning in found.warnings if found.best or as_json else ():
+    for warning in found.warnings + found.caveats if found.best or as_json else ():
         terminal.complain("warning", warning)
     if found.best is None:
         raise Exit(terminal.NO)
 
 
 def _document(found: "cmdp_lp.Design", margins: "cmdp_lp.Robustness | None") -> dict[str, Any]:
+    from cmdp_lp.codesign.candidates import record
+
+    best, new = found.best, dict[str, Any]()
+    if best is not None and best.phase is not None:
+        new |= {"phase": best.phase, "phases": found.problem.phase, "by_phase": best.by_phase}
+    if found.study.on_arrival:
+        new["actuation"] = found.study.actuation
+    if found.replay is not None:
+        new["replay"] = replay.document(found.replay) | {"unstable_windows": _unstable_windows(found)}
     links = [one._asdict() | {"link": one.link._asdict()} for one in margins.links] if margins else []
     return {
-        "best": found.best and asdict(found.best),
+        "best": best and record(best),
         "criterion": found.study.criterion,
         "rank_by": found.study.rank_by,
         "checks": found.checks and asdict(found.checks),
-        "warnings": found.warnings,
+        "warnings": found.warnings + found.caveats,
         "prices": found.prices,
         "node_energy": found.node_energy,
         "robustness": margins and vars(margins) | {"links": links},
-        "ties": [asdict(one) for one in found.ties],
-        "candidates": [asdict(one) for one in found.candidates],
-    }
+        "ties": [record(one) for one in found.ties],
+        "candidates": [record(one) for one in found.candidates],
+    } | new
+
+
+def _unstable_windows(found: "cmdp_lp.Design") -> int:
+    from cmdp_lp.codesign.robustness import replayed_stability
+
+    return sum(verdict != "stable" for verdict in replayed_stability(found))
+
+
+def _compare(found: "cmdp_lp.Design") -> None:
+    if found.best is None or found.replay is None:
+        return
+    terminal.table(
+        "Designed on the earlier part of the trace, and replayed on the later",
+        ["", "certified", "replayed"],
+        [
+            (name.replace("_", " "), getattr(found.best, name), getattr(found.replay, name))
+            for name in ("miss_probability", "energy")
+        ],
+    )
+    lost = _unstable_windows(found)
+    verdict = f"not guaranteed in {lost:,} of the windows" if lost else "guaranteed in every window"
+    terminal.facts([*replay.details(found.replay), ("stability", verdict)])
+
+
+def _timing(one: "cmdp_lp.Candidate", study: "cmdp_lp.Study") -> str:
+    lag = "" if study.on_arrival else f" with lag {duration(one.lag)}"
+    return duration(one.period) + lag + ("" if one.phase is None else f" from phase {one.phase}")
 
 
 def _summarise(found: "cmdp_lp.Design", best: "cmdp_lp.Candidate", margins: "cmdp_lp.Robustness") -> None:
     study = found.study
     lag = f"{duration(best.lag)} later ({terminal.slots(best.deadline)})"
-    terminal.say(f"Sample every {duration(best.period)}, and actuate {lag}", "bold")
+    when = f"on arrival (within {terminal.slots(best.deadline)})" if study.on_arrival else lag
+    terminal.say(f"Sample every {duration(best.period)}, and actuate {when}", "bold")
     cost = terminal.span(*best.expected_cost) if best.expected_cost else f"at most {best.cost:.6g}"
     bounds = terminal.span(best.cost_lower, best.cost_upper)
     limit = "" if study.energy_per_second is None else f", of {study.energy_per_second:g}"
+    mean = " on average; a constant one is" if len(best.by_phase or ()) > 1 else ";"
     rows = [
         ("cost", f"{cost} {study.criterion.replace('-', ' ')} (Riccati bounds {bounds})"),
-        ("reliability", f"{best.reliability:.6g}; stable above {best.critical_reliability:.6g}"),
+        ("reliability", f"{best.reliability:.6g}{mean} stable above {best.critical_reliability:.6g}"),
         ("energy", f"{best.energy:.6g} a packet, {best.energy_per_second:.6g} a second{limit}"),
         ("busiest nodes", largest(found.node_energy) or "none: the network stays silent"),
     ]
+    if best.by_phase and (phases := study.phases(best.period, best.phase)):
+        misses = f"missing {terminal.span(min(best.by_phase), max(best.by_phase))}"
+        rows.insert(
+            2, ("phases", f"start at {best.phase}: samples take {', '.join(map(str, phases))}, {misses}")
+        )
     if best.critical_reliability > 0:
         weakest = ", ".join(f"{one.link.src} -> {one.link.dst}" for one in margins.links[:3])
         margin = math.floor(margins.margin * 1000) / 10  # down, so that it still holds
         rows.append(("margin", f"stable even if every link delivers {margin:g}% less"))
         rows.append(("sensitive links", weakest))
     if found.ties:
-        close = ", ".join(f"{duration(one.period)} with lag {duration(one.lag)}" for one in found.ties[:3])
+        close = ", ".join(_timing(one, study) for one in found.ties[:3])
         rows.append(
             ("ties with", close + (f", and {len(found.ties) - 3} more" if len(found.ties) > 3 else ""))
         )

@@ -12,7 +12,7 @@ from cmdp_lp.formats.policies.policy import write_policy
 from cmdp_lp.formats.studies.design import write_design
 
 _POLICIES = ("policy.json", "policy.csv", "policy.h")
-_FILES = ("design.json", "candidates.csv", *_POLICIES, "controller.json", "report.html")
+_FILES = ("design.json", "candidates.csv", *_POLICIES, "controller.json", "controller.h", "report.html")
 
 
 def results_folder(path: str | Path) -> Folder:
@@ -46,14 +46,23 @@ def _draft(design: Design, page: str, drafts: Path) -> list[str]:
         for name in _POLICIES:
             write_policy(design.policy, drafts / name)
         write_text(drafts / "controller.json", to_json(design.controller.to_dict()))
+        design.controller.save(drafts / "controller.h")
     return [name for name in _FILES if (drafts / name).exists()]
 
 
 def _candidates(design: Design) -> str:
-    plain = [field.name for field in fields(Candidate) if field.name != "expected_cost"]
+    left_out = ["expected_cost", "by_phase", *([] if design.study.network.hopping else ["phase"])]
+    plain = [field.name for field in fields(Candidate) if field.name not in left_out]
     ranks = {id(one): "tie" for one in design.ties} | {id(design.best): "best"}
+    turns = max(len(one.by_phase or ()) for one in design.candidates)
     rows = (
-        [*(getattr(one, name) for name in plain), *(one.expected_cost or (None, None)), ranks.get(id(one))]
+        [
+            *(getattr(one, name) for name in plain),
+            *(one.expected_cost or (None, None)),
+            ranks.get(id(one)),
+            *(*(one.by_phase or ()), *[None] * turns)[:turns],
+        ]
         for one in design.candidates
     )
-    return to_csv([*plain, "expected_cost_lower", "expected_cost_upper", "rank"], rows)
+    by_phase = [f"miss_sample_{turn}" for turn in range(turns)]
+    return to_csv([*plain, "expected_cost_lower", "expected_cost_upper", "rank", *by_phase], rows)

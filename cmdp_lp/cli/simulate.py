@@ -1,18 +1,19 @@
 """`cmdp-lp simulate`."""
 
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Exit, Option
 
 import cmdp_lp
 from cmdp_lp.cli import terminal
-from cmdp_lp.cli.options import AsJson, Seed, study_path, using
+from cmdp_lp.cli.options import AsJson, Seed, using
+from cmdp_lp.cli.studies import StudyFile, study_file
+from cmdp_lp.errors import InputError
 
 
-@using(path=study_path)
+@using(file=study_file)
 def simulate(
-    path: Path,
+    file: StudyFile,
     periods: Annotated[
         int, Option(min=200, max=10_000_000, help="How many samples to take and send.")
     ] = 50_000,
@@ -24,13 +25,16 @@ def simulate(
 
     Takes a study, or a design.json or its folder from `design --out`.
     """
-    if path.is_dir():
-        path /= "design.json"
+    path = file.path / "design.json" if file.path.is_dir() else file.path
     if saved := path.suffix.lower() == ".json":
+        if file.hopping is not None or file.prior is not None:
+            raise InputError(
+                f"{path}: a saved design keeps its network; --hopping and --prior are for a study"
+            )
         found = cmdp_lp.read_design(path)
     else:
         with terminal.progress() as report:
-            found = cmdp_lp.design(cmdp_lp.read_study(path), run_lp=False, progress=report)
+            found = cmdp_lp.design(file.read(), run_lp=False, progress=report)
     if found.best is None:
         if as_json:
             terminal.print_json({"best": None, "warnings": found.warnings})
@@ -42,6 +46,7 @@ def simulate(
     if as_json:
         measured = {name: one._asdict() | {"agrees": one.agrees} for name, one in rows.items()}
         timing = {"period": found.best.period, "lag": found.best.lag}
+        timing |= {} if found.best.phase is None else {"phase": found.best.phase}
         terminal.print_json(timing | vars(run) | measured | {"agrees": run.agrees})
     else:
         terminal.say(f"The simulation {'agrees' if run.agrees else 'disagrees'} with the prediction", "bold")

@@ -1,20 +1,19 @@
 """`cmdp-lp tradeoff`."""
 
-from dataclasses import asdict
-from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Exit, Option
 
 import cmdp_lp
 from cmdp_lp.cli import terminal
-from cmdp_lp.cli.options import AsJson, study_path, using
+from cmdp_lp.cli.options import AsJson, using
+from cmdp_lp.cli.studies import StudyFile, study_file
 from cmdp_lp.cli.workers import Workers, open_workers
 
 
-@using(path=study_path, workers=open_workers)
+@using(file=study_file, workers=open_workers)
 def tradeoff(
-    path: Path,
+    file: StudyFile,
     workers: Workers,
     rate: Annotated[
         list[float] | None, Option(help="An energy rate to try, per second. Repeat it for more.")
@@ -25,7 +24,7 @@ def tradeoff(
     as_json: AsJson = False,
 ) -> None:
     """Show the best cost against the energy rate, and the least energy that is nearly as good."""
-    study = cmdp_lp.read_study(path)
+    study = file.read()
     with workers as executor, terminal.progress() as report:
         curve = cmdp_lp.energy_tradeoff(study, rate or None, executor=executor, progress=report)
         least = cmdp_lp.least_energy(study, within=within / 100, executor=executor, progress=report)
@@ -38,7 +37,9 @@ def tradeoff(
             f"An energy of {least.energy_per_second:.4g} a second comes within {within:g}% of the best cost",
             "bold",
         )
-        timing = f"{terminal.duration(least.best.period)}, with lag {terminal.duration(least.best.lag)}"
+        lag = "acting on arrival" if study.on_arrival else f"with lag {terminal.duration(least.best.lag)}"
+        phase = "" if least.best.phase is None else f", from phase {least.best.phase}"
+        timing = f"{terminal.duration(least.best.period)}, {lag}{phase}"
         terminal.facts([("cost", terminal.number(least.best.cost)), ("period", timing)])
         terminal.table(
             "The best design at each rate",
@@ -53,7 +54,9 @@ def tradeoff(
 
 
 def _document(point: "cmdp_lp.Tradeoff") -> dict[str, Any]:
-    return {"energy_per_second": point.energy_per_second, "best": point.best and asdict(point.best)}
+    from cmdp_lp.codesign.candidates import record
+
+    return {"energy_per_second": point.energy_per_second, "best": point.best and record(point.best)}
 
 
 def _row(point: "cmdp_lp.Tradeoff") -> tuple[object, ...]:

@@ -10,6 +10,7 @@ import numpy as np
 
 import lqg
 from cmdp_lp.codesign.design import Design, winner
+from cmdp_lp.codesign.plans import cycle_of
 from cmdp_lp.codesign.ranking import RTOL
 
 
@@ -74,12 +75,14 @@ def simulate(
         controller = lqg.Controller.from_dict(design.controller.to_dict())  # a copy, as running changes it
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", lqg.AccuracyWarning)  # a wide bracket shows as a wide prediction
-            bracket = loop.expected_cost(best.reliability, rtol=RTOL)
+            bracket = loop.expected_cost(design.delivery, rtol=RTOL)
         predicted = bracket.lower, bracket.upper
     else:
-        controller = loop.controller(best.reliability, filter=filter)
-        predicted = (upper := loop.cost_bounds(best.reliability).upper), upper
-    cost = lqg.simulate(loop, controller, packets.arrivals, rng=generator, confidence=confidence)
+        controller = loop.controller(design.delivery, filter=filter)
+        predicted = (upper := loop.cost_bounds(design.delivery).upper), upper
+    arrivals = packets.arrival_slots if design.study.on_arrival else packets.arrivals
+    cycle = best.by_phase and cycle_of(best.reliability, best.by_phase)
+    cost = lqg.simulate(loop, controller, arrivals, rng=generator, confidence=confidence, reliability=cycle)
     return ClosedLoop(
         Comparison(predicted, cost.mean, (cost.lower, cost.upper), cost.trusted),
         Comparison((best.reliability,) * 2, packets.reliability.mean, packets.reliability[1:]),

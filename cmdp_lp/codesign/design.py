@@ -2,30 +2,32 @@
 
 from __future__ import annotations
 
-import math
 import platform
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache, cached_property, wraps
 from importlib import metadata
 from weakref import WeakKeyDictionary
 
 import cmdp_lp
 import lqg
-from cmdp_lp.codesign import ranking
-from cmdp_lp.codesign.candidates import Candidate, sweep
+from cmdp_lp.codesign import checks as checking
+from cmdp_lp.codesign import control, plans, ranking
+from cmdp_lp.codesign.candidates import Candidate, timings
+from cmdp_lp.codesign.plans import Delivery, Planner
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.codesign.tasks import Progress, Result, Runner
 from cmdp_lp.display import html_table
-from cmdp_lp.errors import InputError, SolverError
-from cmdp_lp.forwarding.analysis.crosscheck import AGREEMENT, Checks, cross_check
-from cmdp_lp.forwarding.base import routes
+from cmdp_lp.errors import InputError
+from cmdp_lp.forwarding.analysis.crosscheck import Checks, cross_check
+from cmdp_lp.forwarding.analysis.evidence import replay_on
 from cmdp_lp.forwarding.base.network import ByNode, Link
 from cmdp_lp.forwarding.base.policy import Policy
 from cmdp_lp.forwarding.base.validation import check_type
-from cmdp_lp.forwarding.formulation.objectives import LeastEnergy
+from cmdp_lp.forwarding.checks.replay import Replay
 from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
+from cmdp_lp.mdp.core.arrays import Floats
 
 
 @cache
@@ -40,10 +42,12 @@ class Design:
 
     Attributes
     ----------
+    study
+        With a holdout, its network is that of the earlier part of the trace.
     best
         The stable candidate of least cost.
     candidates
-        All that were tried, by period and then lag.
+        All that were tried, by period, lag and starting phase.
     ties
         The others that are not proven worse.
     warnings
@@ -56,6 +60,11 @@ class Design:
         As in `Solution`, for one packet.
     versions
         Of Python and the packages that computed it.
+    weights
+        Acting on arrival: what an arrival counts for, by phase and slot, in the objective that the policy
+        is optimal for. None if that is the plain miss probability.
+    replay
+        The policy on the part of the trace that was held out.
     """
 
     study: Study = field(repr=False)
@@ -70,6 +79,8 @@ class Design:
     node_energy: ByNode[float] = field(default_factory=ByNode, repr=False)
     link_use: Mapping[Link, float] = field(default_factory=dict, repr=False)
     versions: Mapping[str, str] = field(default_factory=lambda: dict(_versions()), repr=False)
+    weights: Floats | None = field(default=None, repr=False)
+    replay: Replay | None = field(default=None, repr=False)
 
     def _repr_html_(self) -> str:
         rows: dict[str, object] = {}
@@ -77,20 +88,35 @@ class Design:
             rows = {"period (s)": best.period, "lag (s)": best.lag, f"cost {self.study.criterion}": best.cost}
             rows |= {"reliability": best.reliability, "stable above": best.critical_reliability}
             rows |= {"energy per packet": best.energy, "cross-check": self.checks and self.checks.summary}
-        rows |= {f"warning {number}": text for number, text in enumerate(self.warnings, 1)}
+            rows |= {
+                "starting phase": best.phase,
+                "replayed reliability": self.replay and self.replay.reliability,
+            }
+        rows |= {f"warning {number}": text for number, text in enumerate(self.warnings + self.caveats, 1)}
         return html_table("Design" if best else "Design: none is stable", rows)
 
     @cached_property
     def problem(self) -> ForwardingProblem:
         """The winner's forwarding problem."""
         best = winner(self)
-        return self.study.problem(period=best.period, lag=best.lag)
+        return self.study.problem(period=best.period, lag=best.lag, phase=best.phase, weights=self.weights)
 
     @cached_property
     def loop(self) -> lqg.Loop:
         """The winner's sampled control loop."""
         best = winner(self)
-        return lqg.sample(self.study.plant, self.study.cost, period=best.period, lag=best.lag)
+        return self.study.loop(period=best.period, lag=best.lag)
+
+    @cached_property
+    def delivery(self) -> Delivery:
+        """When the winner's samples arrive, as the methods of `loop` take it for their `reliability`."""
+        form = formulation_of(self.problem)
+        return plans.delivery_of(self.study, form, form.flow(self.policy))
+
+    @cached_property
+    def caveats(self) -> tuple[str, ...]:
+        """What the measurements behind the network leave in doubt, in sentences. Saved as `warnings`."""
+        return tuple(checking.caveats(self.problem, self.policy)) if self.policy else ()
 
 
 def design(
@@ -122,38 +148,46 @@ def design(
     SolverError
         If a solver fails, or two methods disagree.
     """
-    candidates = ranked(study, Runner(executor, progress), method, solver)
-    best = ranking.best_of(candidates)
-    if best is None:
-        return Design(study, None, candidates, warnings=(_why_unstable(study, candidates),))
-    solution = study.problem(period=best.period, lag=best.lag).solve(method, solver=solver)
-    if abs(solution.reliability - best.reliability) > AGREEMENT + best.gap + solution.gap:
-        raise SolverError(
-            f"the sweep found the reliability {best.reliability:.12g} for the best design, "
-            f"but solving it alone gives {solution.reliability:.12g}"
-        )
+    check_type(study, Study, "study", "read a file with read_study")
+    window, (study, held_out) = study.window, study.split()
+    runner = Runner(executor, progress)
+    planner = Planner(study, method, solver, runner)
+
+    tried = timings(study)
+    planned = planner.best(tried)
+    while True:
+        costed = control.costed(study, tried, planned)
+        candidates = tuple(ranking.refined(study, costed, planned, runner))
+        best = ranking.best_of(candidates)
+        if best is None:
+            return Design(study, None, candidates, warnings=(checking.why_unstable(study, candidates),))
+        at = next(number for number, one in enumerate(candidates) if one is best)
+        solution, plan = checking.solved_alone(planner, tried[at], planned[at])
+        if plan is planned[at]:
+            break
+        planned[at] = plan  # as good on average, but shared out otherwise among the phases: so rank again
     return Design(
         study,
         best,
         candidates,
         ties=tuple(ranking.ties_with(best, candidates)),
-        warnings=tuple(_doubts(study, best, candidates)),
+        warnings=tuple(checking.doubts(study, best, candidates)),
         policy=solution.policy,
-        controller=lqg.sample(study.plant, study.cost, period=best.period, lag=best.lag).controller(),
+        controller=study.loop(period=best.period, lag=best.lag).controller(),
         checks=cross_check(solution, run_lp=run_lp),
         prices=solution.prices,
         node_energy=solution.node_energy,
         link_use=solution.link_use,
+        weights=plan.weights,
+        replay=held_out and replay_on(held_out, solution.problem, solution.policy, window),
     )
 
 
-def ranked(
-    study: Study, runner: Runner, method: str = "auto", solver: str | None = None
-) -> tuple[Candidate, ...]:
-    """Return the study's candidates, with the costs by which it ranks them."""
-    check_type(study, Study, "study", "read a file with read_study")
-    candidates = sweep(study, method, solver, runner)
-    return tuple(ranking.refined(study, candidates, runner) if study.rank_by == "expected" else candidates)
+def best_candidate(study: Study, runner: Runner) -> Candidate | None:
+    """Take the steps of `design` up to the ranking, for a study without a holdout."""
+    tried = timings(study)
+    planned = Planner(study, runner=runner).best(tried)
+    return ranking.best_of(ranking.refined(study, control.costed(study, tried, planned), planned, runner))
 
 
 def winner(result: Design) -> Candidate:
@@ -175,49 +209,3 @@ def once(function: Callable[[Design], Result]) -> Callable[[Design], Result]:
         return known[design]
 
     return remembered
-
-
-def _doubts(study: Study, best: Candidate, candidates: Sequence[Candidate]) -> Iterator[str]:
-    shortest, longest = candidates[0].period, candidates[-1].period
-    least = routes.fewest_hops(study.network, study.source, study.sink) * study.slot
-    if not isinstance(study.lag, str):
-        least = max(least, study.lag)
-    can_be_shorter = (
-        study.periods is not None and shortest == study.periods[0] and shortest > least * (1 + 1e-9)
-    )
-    if shortest < longest and (best.period == longest or (best.period == shortest and can_be_shorter)):
-        edge, beyond = ("longest", "longer") if best.period == longest else ("shortest", "shorter")
-        yield f"The best period is the {edge} tried, at the edge of the range; a {beyond} one may do better."
-    if best.expected_cost and best.cost > best.expected_cost[0] * (1 + 1.001 * ranking.RTOL):
-        lower, upper = best.expected_cost
-        yield f"The work limit left the best design's true cost between {lower:.6g} and {upper:.6g}."
-
-
-def _why_unstable(study: Study, candidates: Sequence[Candidate]) -> str:
-    feasible = [one for one in candidates if one.stability != "infeasible"]
-    if not feasible:
-        last = candidates[-1]
-        raise formulation_of(study.problem(period=last.period, lag=last.lag)).conflict()
-    nearest = max(feasible, key=lambda one: one.reliability / (one.critical_reliability or 1.0))
-    message = (
-        f"No design is stable. The nearest, with period {nearest.period:g} s and lag {nearest.lag:g} s, "
-        f"needs a reliability above {nearest.critical_reliability:.6g}, "
-        f"but the network can give only {nearest.reliability:.6g}."
-    )
-    if study.energy_per_second is not None and (rate := _least_stable_rate(study)) < math.inf:
-        message += f" Stability takes an energy of more than {rate:.4g} a second."
-    return message
-
-
-def _least_stable_rate(study: Study) -> float:
-    """Return the energy rate above which some design is stable; infinite if none is at any rate."""
-    free = replace(study, energy_per_second=None)
-    # At each period the longest lag, which comes last, needs least energy.
-    stable = {one.period: one for one in sweep(free, "auto", None, Runner()) if one.stability == "stable"}
-    rates = [math.inf]
-    for period, one in stable.items():
-        problem = free.problem(period=period, lag=one.lag)
-        rates.append(
-            replace(problem, objective=LeastEnergy(one.critical_reliability)).solve().energy / period
-        )
-    return min(rates)

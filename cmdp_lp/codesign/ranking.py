@@ -1,4 +1,4 @@
-"""Pick the best candidate, refining the true cost only of those that can still win."""
+"""The fourth step: pick the best candidate, refining the true cost only of those that can still win."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from typing import cast
 
 import lqg
 from cmdp_lp.codesign.candidates import Candidate
+from cmdp_lp.codesign.plans import Delivery, Plan
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.codesign.tasks import Runner
 
@@ -31,25 +32,22 @@ def ties_with(best: Candidate, candidates: Sequence[Candidate]) -> list[Candidat
     return sorted(close, key=lambda one: one.cost)
 
 
-def refined(study: Study, candidates: Sequence[Candidate], runner: Runner) -> list[Candidate]:
-    """Return the candidates with brackets on their true costs, narrow enough to rank them.
+def refined(
+    study: Study, candidates: Sequence[Candidate], plans: Sequence[Plan], runner: Runner
+) -> list[Candidate]:
+    """Return the candidates with their brackets on the true cost, if any, narrow enough to rank them.
 
     The rounds do not depend on which task ends first, so every executor gives the same answer.
     """
     ranked = list(candidates)
-    stable = [number for number, one in enumerate(ranked) if one.cost_upper < math.inf]
+    stable = [number for number, one in enumerate(ranked) if one.expected_cost]
     if not stable:
         return ranked
-    criterion = cast(lqg.Criterion, study.criterion)
-    for number, floor in zip(stable, _floors(study, [ranked[number] for number in stable]), strict=True):
-        one = ranked[number]
-        ranked[number] = _narrowed(one, min(max(floor, one.cost_lower), one.cost_upper), one.cost_upper)
-
     asked = dict.fromkeys(stable, math.inf)
 
     def narrow(numbers: Sequence[int], rtol: float, where: Runner) -> None:
         wide = [n for n in numbers if asked[n] > rtol and ranked[n].cost > _lower(ranked[n]) * (1 + rtol)]
-        tasks = [(study.plant, study.cost, ranked[number], rtol, criterion) for number in wide]
+        tasks = [(study, ranked[number], plans[number].delivery, rtol) for number in wide]
         for number, bracket in zip(wide, where.map("Ranking by true cost", _bracket, tasks), strict=True):
             ranked[number], asked[number] = _narrowed(ranked[number], bracket.lower, bracket.upper), rtol
 
@@ -58,20 +56,6 @@ def refined(study: Study, candidates: Sequence[Candidate], runner: Runner) -> li
         narrow([leader], RTOL, Runner())
         narrow([number for number in stable if _lower(ranked[number]) <= ranked[leader].cost], rtol, runner)
     return ranked
-
-
-def _floors(study: Study, candidates: Sequence[Candidate]) -> list[float]:
-    """Return a quick lower bound on the true cost of each."""
-    floors: list[float] = lqg.sweep(
-        study.plant,
-        study.cost,
-        period=[one.period for one in candidates],
-        lag=[one.lag for one in candidates],
-        reliability=[one.reliability for one in candidates],
-        sharpen=True,
-        criterion=cast(lqg.Criterion, study.criterion),
-    ).lower.tolist()
-    return floors
 
 
 def _lower(candidate: Candidate) -> float:
@@ -83,11 +67,9 @@ def _narrowed(candidate: Candidate, lower: float, upper: float) -> Candidate:
     return replace(candidate, cost=upper, expected_cost=(min(max(lower, _lower(candidate)), upper), upper))
 
 
-def _bracket(
-    plant: lqg.Plant, cost: lqg.Cost, candidate: Candidate, rtol: float, criterion: lqg.Criterion
-) -> lqg.Bracket:
-    loop = lqg.sample(plant, cost, period=candidate.period, lag=candidate.lag)
+def _bracket(study: Study, candidate: Candidate, delivery: Delivery, rtol: float) -> lqg.Bracket:
+    loop = study.loop(period=candidate.period, lag=candidate.lag)
     with warnings.catch_warnings():
         # A bracket left wide shows in the ranking as a tie, and the design then says so.
         warnings.simplefilter("ignore", lqg.AccuracyWarning)
-        return loop.expected_cost(candidate.reliability, rtol=rtol, criterion=criterion)
+        return loop.expected_cost(delivery, rtol=rtol, criterion=cast(lqg.Criterion, study.criterion))

@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import lqg
 from cmdp_lp import limits
 from cmdp_lp.errors import InputError, suggestion
-from cmdp_lp.forwarding.base import routes
+from cmdp_lp.forwarding.base import measured, routes
 from cmdp_lp.forwarding.base.network import Network, Node
 from cmdp_lp.forwarding.base.validation import check_number, check_positive
 from cmdp_lp.forwarding.formulation.constraints import Constraint, Slotframe
 from cmdp_lp.forwarding.formulation.form import check_constraints
+from cmdp_lp.forwarding.formulation.objectives import WeightedMiss
 from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.mdp.core.arrays import Floats
 
 CRITERIA = ("per-second", "per-sample")
 RANKINGS = ("expected", "upper-bound")
+ACTUATIONS = ("fixed-lag", "on-arrival")
 _DEFAULT_PERIODS = 50
 
 
@@ -27,6 +30,11 @@ def count_slots(duration: float, slot: float) -> int:
     slots = duration / slot
     limits.SLOTS.check(slots, f"{duration:g} s in slots of {slot:g} s")
     return math.floor(slots * (1 + 1e-12))
+
+
+def is_whole(duration: float, slot: float) -> bool:
+    """Whether a duration is a whole number of slots."""
+    return math.isclose(count_slots(duration, slot) * slot, duration, rel_tol=2e-12)
 
 
 def duration_of(slots: int, slot: float) -> float:
@@ -56,6 +64,13 @@ class Study:
         The cost "per-second", or "per-sample" as in the paper.
     rank_by
         The "expected" cost, or its "upper-bound".
+    actuation
+        Act after a "fixed-lag"; or "on-arrival", in every slot. A packet then lives one period, so the
+        lag is the period.
+    holdout
+        For a network read from a trace: design without this last share of it, and replay on that.
+    window
+        The duration of a replayed window, as in `replay`.
     """
 
     network: Network
@@ -70,6 +85,9 @@ class Study:
     lag: str | float = "free"
     criterion: str = "per-second"
     rank_by: str = "expected"
+    actuation: str = "fixed-lag"
+    holdout: float | None = None
+    window: float | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(network=routes.as_network(self.network), constraints=tuple(self.constraints))
@@ -85,15 +103,42 @@ class Study:
             check_positive(self.lag, "lag")
         _check_choice(self.criterion, "criterion", CRITERIA)
         _check_choice(self.rank_by, "rank_by", RANKINGS)
+        _check_choice(self.actuation, "actuation", ACTUATIONS)
+        if self.on_arrival and not isinstance(self.lag, str):
+            raise InputError("lag: acting on arrival, a packet lives one period; leave the lag out")
+        if self.holdout is not None:
+            check_number(self.holdout, "holdout", 0, 1)
+            measured.traced(self.network, "holdout")
+        if self.window is not None:
+            check_positive(self.window, "window")
+            if self.holdout is None:
+                raise InputError("window: is for the replay that holdout asks for; add that, or leave it out")
         if self.periods is not None:
             limits.SWEEP.check(len(self.periods), "period")
             for period in self.periods:
                 check_positive(period, "period")
-                count_slots(period, self.slot)
+                self._check_period(period)
             vars(self).update(periods=tuple(sorted(set(map(float, self.periods)))))
         check_constraints(self.constraints)
         period, lag = self.pairs()[-1]
         self.problem(period=period, lag=lag)  # so that a constraint's unknown node is found now
+
+    @property
+    def on_arrival(self) -> bool:
+        """Whether the controller acts on arrival."""
+        return self.actuation == "on-arrival"
+
+    @property
+    def lags(self) -> str | float:
+        """The lags to try: `lag`, but "period" for a controller that acts on arrival."""
+        return "period" if self.on_arrival else self.lag
+
+    def split(self) -> tuple[Study, Network | None]:
+        """Return the study without its holdout, and the network that was held out."""
+        if self.holdout is None:
+            return self, None
+        earlier, later = measured.holdout(self.network, self.holdout)
+        return replace(self, network=earlier, holdout=None, window=None), later
 
     def pairs(self) -> list[tuple[float, float]]:
         """Return each (period, lag) to try: those that leave a packet the time to arrive.
@@ -110,7 +155,7 @@ class Study:
             if not periods:
                 raise InputError(f"period: none is a whole number of slotframes, which last {length:g} s")
         slots = [count_slots(period, self.slot) for period in periods]
-        if self.lag == "free":
+        if self.lags == "free":
             limits.SWEEP.check(sum(max(count - hops + 1, 0) for count in slots), "search")
             lags = [duration_of(count, self.slot) for count in range(hops, max(slots, default=0) + 1)]
             pairs = [
@@ -132,8 +177,21 @@ class Study:
             )
         return pairs
 
-    def problem(self, *, period: float, lag: float) -> ForwardingProblem:
-        """Return the forwarding problem for one packet at this period and lag."""
+    def phases(self, period: float, first: int | None) -> tuple[int, ...] | None:
+        """Return the phases of the hopping sequence at which samples are taken in turn, from `first`."""
+        if self.network.hopping is None or first is None:
+            return None
+        length, slots = len(self.network.hopping.sequence), count_slots(period, self.slot)
+        return tuple((first + turn * slots) % length for turn in range(length // math.gcd(slots, length)))
+
+    def problem(
+        self, *, period: float, lag: float, phase: int | None = None, weights: Floats | None = None
+    ) -> ForwardingProblem:
+        """Return the forwarding problem for one packet at this period and lag.
+
+        With hopping it covers the `phases` that follow from `phase`, or by default all. `weights` are as
+        in `Design`.
+        """
         return ForwardingProblem(
             self.network,
             source=self.source,
@@ -141,11 +199,28 @@ class Study:
             deadline=count_slots(lag, self.slot),
             budget=self.budget(period),
             constraints=[constraint.per_packet(period) for constraint in self.constraints],
+            objective=None if weights is None else WeightedMiss(weights=weights),
+            phase=self.phases(period, phase),
         )
+
+    def loop(self, *, period: float, lag: float) -> lqg.Loop:
+        """Return the sampled control loop at this period and lag."""
+        if self.on_arrival:
+            return lqg.on_arrival(self.plant, self.cost, period=period, slot=self.slot)
+        return lqg.sample(self.plant, self.cost, period=period, lag=lag)
 
     def budget(self, period: float) -> float | None:
         """Return the energy that one packet may take at this period."""
         return None if self.energy_per_second is None else self.energy_per_second * period
+
+    def _check_period(self, period: float) -> None:
+        whole = is_whole(period, self.slot)
+        if not whole and (self.on_arrival or self.network.hopping):
+            why = "the input changes every slot" if self.on_arrival else "the channel hops every slot"
+            raise InputError(
+                f"period: {why}, so a period must be a whole number of slots of {self.slot:g} s, "
+                f"and {period:.12g} s is not"
+            )
 
     def _default_periods(self, hops: int, frame: int) -> list[float]:
         source, sink = routes.ends(self.network, self.source, self.sink)

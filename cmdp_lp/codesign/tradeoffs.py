@@ -10,8 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmdp_lp.codesign.candidates import Candidate
-from cmdp_lp.codesign.design import ranked
-from cmdp_lp.codesign.ranking import best_of
+from cmdp_lp.codesign.design import best_candidate
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.codesign.tasks import Progress, Runner
 from cmdp_lp.forwarding.base.validation import check_number, check_type
@@ -39,7 +38,7 @@ def energy_tradeoff(
     By default the rates run from a tenth of what the best design spends without a limit, up to all
     of it; then the result is empty if even that design is not stable.
     """
-    runner = Runner(executor, progress)
+    study, runner = _designed_on(study), Runner(executor, progress)
     if rates is None:
         free = _best(study, None, runner)
         rates = [] if free is None else (_DEFAULT_RATES * free.energy_per_second).tolist()
@@ -58,7 +57,7 @@ def least_energy(
     The best is the cost with no limit on the rate. If even then no design is stable, the rate is infinite.
     """
     check_number(within, "within")
-    runner = Runner(executor, progress)
+    study, runner = _designed_on(study), Runner(executor, progress)
     found = _best(study, None, runner)
     if found is None:
         return Tradeoff(np.inf, None)
@@ -74,6 +73,10 @@ def least_energy(
     return Tradeoff(high, found)
 
 
-def _best(study: Study, rate: float | None, runner: Runner) -> Candidate | None:
+def _designed_on(study: Study) -> Study:
     check_type(study, Study, "study", "read a file with read_study")
-    return best_of(ranked(replace(study, energy_per_second=rate), runner))
+    return study.split()[0]
+
+
+def _best(study: Study, rate: float | None, runner: Runner) -> Candidate | None:
+    return best_candidate(replace(study, energy_per_second=rate), runner)

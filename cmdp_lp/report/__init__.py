@@ -3,7 +3,7 @@
 Every figure function draws on `ax`, or on a new figure if that is None, and returns the axes.
 """
 
-from cmdp_lp.report.margins import plot_margin, plot_sensitivity
+from cmdp_lp.report.margins import plot_margin, plot_replay, plot_sensitivity
 from cmdp_lp.report.nodes import plot_energy, plot_policy
 from cmdp_lp.report.page import html
 from cmdp_lp.report.search import plot_cost, plot_map, plot_stability
@@ -21,6 +21,7 @@ __all__ = [
     "plot_margin",
     "plot_network",
     "plot_policy",
+    "plot_replay",
     "plot_sensitivity",
     "plot_stability",
     "plot_tradeoff",

@@ -9,13 +9,19 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple, cast
 
+import numpy as np
+
 import lqg
-from cmdp_lp.codesign.design import Design, once, winner
+from cmdp_lp.codesign.candidates import Candidate
+from cmdp_lp.codesign.design import Design, best_candidate, once, winner
+from cmdp_lp.codesign.plans import delivery_of
 from cmdp_lp.codesign.ranking import RTOL
+from cmdp_lp.codesign.study import is_whole
+from cmdp_lp.codesign.tasks import Runner
 from cmdp_lp.forwarding.base.policy import Mixture, Policy
 from cmdp_lp.forwarding.checks.verification import Verification
 from cmdp_lp.forwarding.formulation.constraints import Forbid, Slotframe
-from cmdp_lp.forwarding.problem import ForwardingProblem
+from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
 from cmdp_lp.report import words
 
 _EXACT_UP_TO = 5000  # links times slots; beyond, a frontier has more corners than a figure has pixels
@@ -58,38 +64,53 @@ def routings(design: Design) -> tuple[Routing, ...]:
     # Only the figures are wanted, so the tolerance is wide.
     verify = functools.partial(problem.verify, tolerance=0.5)
     etx = verify(policy)
-    found.append(_routing(design, "least ETX", etx))
+    found.append(_routing(design, "least ETX", policy, etx))
     if problem.budget is not None and "budget" in etx.violations and etx.energy > problem.budget:
         share = problem.budget / etx.energy
-        thinned = verify(Mixture([policy, Policy([])], [share, 1 - share]))
-        found.append(_routing(design, "least ETX, thinned", thinned))
+        thinned = Mixture([policy, Policy([])], [share, 1 - share])
+        found.append(_routing(design, "least ETX, thinned", thinned, verify(thinned)))
     return tuple(found)
 
 
-def _routing(design: Design, name: str, verdict: Verification) -> Routing:
-    loop, reliability = design.loop, verdict.reliability
-    criterion, stability = cast(lqg.Criterion, design.study.criterion), loop.stability(reliability)
+def _routing(design: Design, name: str, policy: Policy | Mixture, verdict: Verification) -> Routing:
+    loop, form = design.loop, formulation_of(design.problem)
+    delivery = delivery_of(design.study, form, form.flow(policy))
+    criterion, stability = cast(lqg.Criterion, design.study.criterion), loop.stability(delivery)
     best = winner(design)
     if stability != "stable":
         cost = math.inf, math.inf
     elif design.study.rank_by != "expected":
-        cost = (loop.cost_bounds(reliability, criterion=criterion).upper,) * 2
-    elif best.expected_cost and math.isclose(reliability, best.reliability, rel_tol=1e-12):
+        cost = (loop.cost_bounds(delivery, criterion=criterion).upper,) * 2
+    elif best.expected_cost and np.allclose(delivery, design.delivery, rtol=1e-12, atol=0):
         cost = best.expected_cost
     else:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", lqg.AccuracyWarning)  # a wide range is shown as one
-            bracket = loop.expected_cost(reliability, rtol=RTOL, criterion=criterion)
+            bracket = loop.expected_cost(delivery, rtol=RTOL, criterion=criterion)
         cost = bracket.lower, bracket.upper
     return Routing(
-        name, reliability, verdict.miss_probability, verdict.energy, stability, cost, verdict.violations
+        name,
+        verdict.reliability,
+        verdict.miss_probability,
+        verdict.energy,
+        stability,
+        cost,
+        verdict.violations,
     )
+
+
+def on_arrival(design: Design) -> Candidate | None:
+    """Return the best that acting on arrival does at a fixed-lag design's period, if that is whole slots."""
+    study, period = design.study, winner(design).period
+    if study.on_arrival or not is_whole(period, study.slot):
+        return None
+    return best_candidate(replace(study, actuation="on-arrival", lag="period", periods=[period]), Runner())
 
 
 def relaxed(design: Design) -> ForwardingProblem:
     """Return the winner's problem with only the constraints that `frontier` takes."""
     kept = [one for one in design.problem.constraints if isinstance(one, Forbid | Slotframe)]
-    return replace(design.problem, constraints=kept)
+    return replace(design.problem, constraints=kept, objective=None)
 
 
 def is_relaxed(design: Design) -> bool:

@@ -12,6 +12,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from cmdp_lp.codesign.design import Design, winner
+from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base import routes
 from cmdp_lp.forwarding.base.network import Node
 from cmdp_lp.forwarding.base.policy import ROUNDING, Policy
@@ -51,9 +52,16 @@ def senders(design: Design) -> list[Node]:
     return sorted(attempts, key=lambda node: -attempts[node])
 
 
-def tables(design: Design, most: int) -> dict[Node, list[Run]]:
-    """Return the tables of the busiest nodes: the source's first, then from far to near the sink."""
-    network, policy, slots = design.study.network, _policy(design), range(winner(design).deadline)
+def tables(design: Design, most: int, phase: int | None = None) -> dict[Node, list[Run]]:
+    """Return the tables of the busiest nodes: the source's first, then from far to near the sink.
+
+    With hopping they are those for packets born at `phase`, by default the starting one.
+    """
+    best = winner(design)
+    if phase is not None and phase not in (design.study.phases(best.period, best.phase) or ()):
+        raise InputError(f"phase: the design takes no sample at phase {phase!r}")
+    born = best.phase if phase is None else phase
+    network, policy, slots = design.study.network, _policy(design), range(best.deadline)
     source, sink = routes.ends(network, design.study.source, design.study.sink)
     etx = routes.least_etx(network, sink).etx
     found: dict[Node, list[Run]] = {}
@@ -63,7 +71,7 @@ def tables(design: Design, most: int) -> dict[Node, list[Run]]:
         choices = [
             tuple(
                 Send(rule.next_hop, rule.energy, rule.probability)
-                for rule in policy.choices(node, slot)
+                for rule in policy.choices(node, slot, born)
                 if rule.next_hop is not None and rule.probability > 0
             )
             for slot in slots
@@ -78,7 +86,9 @@ def _policy(design: Design) -> Policy:
     return design.policy or Policy([])
 
 
-def plot_policy(design: Design, ax: Axes | None = None, *, most: int = MOST_TABLES) -> Axes:
+def plot_policy(
+    design: Design, ax: Axes | None = None, *, most: int = MOST_TABLES, phase: int | None = None
+) -> Axes:
     """Draw each node's table: a bar over the slots in which it sends, named after the next hop.
 
     Where a node draws lots, the heights are the probabilities. Colours tell apart the choices in one row.
@@ -87,9 +97,11 @@ def plot_policy(design: Design, ax: Axes | None = None, *, most: int = MOST_TABL
     ----------
     most
         How many of the busiest nodes to show.
+    phase
+        With hopping, the phase whose tables to show. By default the starting one.
     """
     check_whole(most, "most", 1)
-    shown, deadline, total = tables(design, most), winner(design).deadline, len(senders(design))
+    shown, deadline, total = tables(design, most, phase), winner(design).deadline, len(senders(design))
     ax = style.axes(ax, policy_height(len(shown)))
     width, height = np.array(ax.bbox.size) * 72 / ax.figure.dpi  # in points
     columns_a_slot = 0.9 * width / deadline / (0.62 * style.SMALL)

@@ -11,8 +11,9 @@ import jinja2
 import numpy as np
 from markupsafe import Markup
 
+from cmdp_lp.codesign.control import stability
 from cmdp_lp.codesign.design import Design
-from cmdp_lp.codesign.robustness import robustness
+from cmdp_lp.codesign.robustness import deployed, replayed_stability, robustness
 from cmdp_lp.forwarding.base.validation import check_type
 from cmdp_lp.report import analysis, margins, nodes, search, style, svg, topology, tradeoffs, words
 
@@ -55,6 +56,10 @@ def html(design: Design) -> str:
     if design.best is not None:
         values |= {
             "close_up": _CLOSE_UP,
+            "on_arrival": analysis.on_arrival(design),
+            "phases": study.phases(design.best.period, design.best.phase),
+            "unstable_windows": sum(verdict != "stable" for verdict in replayed_stability(design)),
+            "without": lambda link: stability(design.loop, deployed(design).links[link][1]),
             "margins": robustness(design),
             "most_links": margins.MOST_LINKS,
             "prices": sorted(
@@ -89,7 +94,7 @@ def _figures(design: Design) -> dict[str, Markup]:
 
     study = design.study
     found = {
-        "map": figure(search.plot_map, "Map of period and lag", _FULL, 3.8 if study.lag == "free" else 2.1),
+        "map": figure(search.plot_map, "Map of period and lag", _FULL, 3.8 if study.lags == "free" else 2.1),
         "network": figure(topology.plot_network, "Network", _FULL, topology.network_height(study.network)),
     }
     if any(math.isfinite(one.cost_lower) for one in design.candidates):
@@ -97,6 +102,8 @@ def _figures(design: Design) -> dict[str, Markup]:
     if design.best is None:
         width = _HALF if "cost" in found else _FULL
         return found | {"stability": figure(search.plot_stability, "Reliability given and needed", width)}
+    if design.replay is not None:
+        found["replay"] = figure(margins.plot_replay, "Replayed against certified", _FULL, 2.8)
     senders = len(nodes.senders(design))
     tables = nodes.policy_height(min(senders, nodes.MOST_TABLES))
     bars = style.rows_height(min(senders, nodes.MOST_BARS))

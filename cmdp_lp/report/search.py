@@ -115,7 +115,7 @@ def plot_map(design: Design, ax: Axes | None = None) -> Axes:
     The upper bound is the one cost that is known equally well everywhere, so the winner by true cost
     may lie beside the darkest cell. If the lag is fixed or equals the period, the map is one row.
     """
-    study, scale, free = design.study, _scale(design), design.study.lag == "free"
+    study, scale, free = design.study, _scale(design), design.study.lags == "free"
     ax = style.axes(ax, 4.0 if free else 2.0)
     periods, column = np.unique([one.period * scale for one in design.candidates], return_inverse=True)
     slots, row = np.unique([one.deadline * free for one in design.candidates], return_inverse=True)
@@ -123,12 +123,12 @@ def plot_map(design: Design, ax: Axes | None = None) -> Axes:
 
     def cells(values: Sequence[float] | NDArray[np.float64]) -> NDArray[np.float64]:
         filled = np.full((len(slots), len(periods)), np.nan)
-        filled[row, column] = values
+        np.fmin.at(filled, (row, column), values)  # the best of the starting phases
         return np.ma.masked_invalid(filled)
 
-    shaded = [_VERDICTS.index(one.stability) or math.nan for one in design.candidates]
+    shaded = np.ma.masked_equal(cells([_VERDICTS.index(one.stability) for one in design.candidates]), 0)
     greys = ListedColormap(list(style.SHADES.values()))
-    ax.pcolormesh(*grid, cells(shaded), cmap=greys, vmin=0.5, vmax=3.5, rasterized=True)
+    ax.pcolormesh(*grid, shaded, cmap=greys, vmin=0.5, vmax=3.5, rasterized=True)
     if design.best is not None:
         upper = np.array([one.cost_upper for one in design.candidates])
         excess = 100 * (upper - upper.min()) / (upper.min() or 1.0)
@@ -146,7 +146,7 @@ def plot_map(design: Design, ax: Axes | None = None) -> Axes:
     ax.set(xlabel=f"Period ({unit})", ylabel=f"Lag ({unit})" if free else "")
     if not free:
         ax.set_yticks(
-            [0], [f"lag = {study.lag if isinstance(study.lag, str) else words.duration(study.lag)}"]
+            [0], [f"lag = {study.lags if isinstance(study.lags, str) else words.duration(study.lags)}"]
         )
     found = {one.stability for one in design.candidates}
     style.legend(

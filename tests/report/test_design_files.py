@@ -76,7 +76,7 @@ def changed(path, value, folder):
 @pytest.mark.parametrize(
     ("path", "value", "message"),
     [
-        (["version"], 2, "upgrade cmdp-lp"),
+        (["version"], 3, "upgrade cmdp-lp"),
         (["format"], "cmdp-lp policy", "cmdp-lp design"),
         (["best", "reliability"], 0.5, "best: it is not one of the stable candidates"),
         (["best"], None, "both be null"),

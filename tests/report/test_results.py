@@ -11,7 +11,7 @@ from cmdp_lp.cli.results import write_results
 from cmdp_lp.formats.base.folder import RECORD
 
 ALWAYS = ["design.json", "candidates.csv", "report.html"]
-DEPLOYED = ["policy.json", "policy.csv", "policy.h", "controller.json"]
+DEPLOYED = ["policy.json", "policy.csv", "policy.h", "controller.json", "controller.h"]
 
 
 def contents(folder):

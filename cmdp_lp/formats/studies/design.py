@@ -4,24 +4,27 @@ import math
 from dataclasses import asdict
 from typing import Annotated, Any, Literal
 
+import numpy as np
 from pydantic import Field
 
 import lqg
-from cmdp_lp.codesign.candidates import Candidate
+from cmdp_lp.codesign.candidates import Candidate, record
 from cmdp_lp.codesign.design import Design
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.output import read_versioned, to_json, write_text
 from cmdp_lp.formats.base.text import FilePath
 from cmdp_lp.formats.policies.policy import policy_from_dict, policy_to_dict
+from cmdp_lp.formats.studies.replay import replay_from_dict, replay_to_dict, tupled
 from cmdp_lp.formats.studies.schema import Amount, Count, Name, Section, located, validated
 from cmdp_lp.formats.studies.study import study_from_dict, study_to_dict
 from cmdp_lp.forwarding.analysis.crosscheck import Checks
 from cmdp_lp.forwarding.base.network import ByNode, Link, Network, node_key
 from cmdp_lp.forwarding.base.policy import ROUNDING, Policy
 from cmdp_lp.forwarding.base.validation import check_type
+from cmdp_lp.mdp.core.arrays import Floats
 
 FORMAT = "cmdp-lp design"
-VERSION = 1
+VERSION = 2  # which adds phases, `weights` and `replay`, and is written only if it must be
 _COSTS = ("cost", "cost_lower", "cost_upper")
 
 _Seconds = Annotated[float, Field(gt=0)]
@@ -42,6 +45,8 @@ class _Candidate(Section):
     critical_reliability: _Probability | None
     stability: Literal["stable", "not guaranteed", "unstable", "infeasible"]
     expected_cost: Annotated[list[float], Field(min_length=2, max_length=2)] | None
+    phase: Count | None = None
+    by_phase: Annotated[list[_Probability], Field(min_length=1)] | None = None
 
 
 class _Checks(Section):
@@ -77,6 +82,8 @@ class _Document(Section):
     controller: Any
     candidates: Annotated[list[Any], Field(min_length=1)]
     study: Any
+    weights: list[list[Annotated[float, Field(ge=0, le=1)]]] | None = None
+    replay: Any = None
 
 
 def write_design(design: Design, path: FilePath) -> None:
@@ -95,14 +102,17 @@ def write_design(design: Design, path: FilePath) -> None:
         If the file cannot be written, or the study has a constraint of a class of your own.
     """
     check_type(design, Design, "design")
+    study, new = design.study, {"weights": None if design.weights is None else design.weights.tolist()}
+    new["replay"] = design.replay and replay_to_dict(design.replay)
+    needs_new = study.network.hopping or study.on_arrival or design.replay
     document = {
         "format": FORMAT,
-        "version": VERSION,
+        "version": VERSION if needs_new else 1,
         "versions": design.versions,
-        "best": design.best and asdict(design.best),
+        "best": design.best and record(design.best),
         "checks": design.checks and asdict(design.checks),
-        "warnings": design.warnings,
-        "ties": [asdict(one) for one in design.ties],
+        "warnings": design.warnings + design.caveats,
+        "ties": [record(one) for one in design.ties],
         "prices": design.prices,
         "node_energy": {node_key(node): energy for node, energy in design.node_energy.items()},
         "link_use": [
@@ -111,10 +121,10 @@ def write_design(design: Design, path: FilePath) -> None:
         ],
         "policy": design.policy and policy_to_dict(design.policy),
         "controller": design.controller and design.controller.to_dict(),
-        "candidates": [asdict(one) for one in design.candidates],
+        "candidates": [record(one) for one in design.candidates],
         "study": study_to_dict(design.study),
     }
-    write_text(path, to_json(document))
+    write_text(path, to_json(document | new if needs_new else document))
 
 
 def read_design(path: FilePath) -> Design:
@@ -131,16 +141,20 @@ def read_design(path: FilePath) -> Design:
     stored = validated(_Document, read_versioned(path, FORMAT, VERSION), name)
     study = study_from_dict(stored.study, f"{name}, study")
     candidates = [_candidate(one, f"{name}, candidates[{at}]") for at, one in enumerate(stored.candidates)]
-    by_pair = {(one.period, one.lag): one for one in candidates}
-    if list(by_pair) != sorted((one.period, one.lag) for one in candidates):
+    by_timing = {_timing(one): one for one in candidates}
+    if list(by_timing) != sorted(map(_timing, candidates)):
         raise InputError(f"{name}, candidates: each must come once, in order of period and then lag")
+    for at, one in enumerate(candidates):
+        cycle = study.phases(one.period, one.phase or 0) or ()
+        if cycle[:1] != (() if one.phase is None else (one.phase,)) or len(cycle) != len(one.by_phase or ()):
+            raise InputError(f"{name}, candidates[{at}]: its phases do not fit the network's hopping")
 
     def listed(entry: Any, place: str) -> Candidate:
         """Return the object in `candidates` itself, as callers tell the winner by identity."""
         one = _candidate(entry, place)
-        if by_pair.get((one.period, one.lag)) != one or math.isinf(one.cost):
+        if by_timing.get(_timing(one)) != one or math.isinf(one.cost):
             raise InputError(f"{place}: it is not one of the stable candidates")
-        return by_pair[one.period, one.lag]
+        return by_timing[_timing(one)]
 
     for key in ("policy", "controller", "checks"):
         if (getattr(stored, key) is None) != (stored.best is None):
@@ -159,6 +173,8 @@ def read_design(path: FilePath) -> Design:
             _link_use(one, study.network, f"{name}, link_use[{at}]") for at, one in enumerate(stored.link_use)
         ),
         versions=stored.versions,
+        weights=_weights(stored.weights, f"{name}, weights"),
+        replay=None if stored.replay is None else replay_from_dict(stored.replay, f"{name}, replay"),
         **({} if stored.best is None else _deployed(stored, name)),
     )
     _check_fit(design, name)
@@ -170,9 +186,17 @@ def _candidate(entry: Any, place: str) -> Candidate:
     values |= {key: math.inf for key in _COSTS if values[key] is None}
     if values["critical_reliability"] is None:
         values["critical_reliability"] = math.nan
-    if values["expected_cost"] is not None:
-        values["expected_cost"] = tuple(values["expected_cost"])
-    return Candidate(**values)
+    return Candidate(**tupled(values))
+
+
+def _timing(candidate: Candidate) -> tuple[float, float, int]:
+    return candidate.period, candidate.lag, candidate.phase or 0
+
+
+def _weights(rows: list[list[float]] | None, place: str) -> Floats | None:
+    if rows is not None and len(set(map(len, rows))) != 1:
+        raise InputError(f"{place}: expected rows of one length")
+    return None if rows is None else np.array(rows)
 
 
 def _link_use(entry: Any, network: Network, place: str) -> tuple[Link, float]:
@@ -200,6 +224,11 @@ def _check_fit(design: Design, name: str) -> None:
         return
     if not (math.isclose(controller.period, best.period) and math.isclose(controller.lag, best.lag)):
         raise InputError(f"{name}, controller: its period and lag are not those of the best candidate")
+    turns = len(best.by_phase or [None])
+    if design.weights is not None and design.weights.shape != (turns, best.deadline):
+        raise InputError(f"{name}, weights: expected {turns} row(s) of {best.deadline}, by phase and slot")
+    if design.replay and {len(one.by_phase or [None]) for one in design.replay.windows} != {turns}:
+        raise InputError(f"{name}, replay: its phases are not those of the best candidate")
     with located(name):
         if not policy.deadline == best.deadline == design.problem.deadline:
             raise InputError("the policy's deadline is not that of the best candidate")

@@ -1,5 +1,6 @@
 """Study files, files of constraints, and the form in which a study is stored with its design."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -29,7 +30,7 @@ from cmdp_lp.forwarding.formulation.constraints import Constraint
 
 FORMAT = "cmdp-lp study"
 VERSION = 1
-_STORED_VERSION = 2  # which adds `hopping`, and is written only for a network that hops
+_STORED_VERSION = 2  # which adds `hopping` and `actuation`, and is written only if either is used
 _A_STUDY = "a study: a .toml file that names the links and the plant, such as `cmdp-lp init` writes"
 
 
@@ -66,7 +67,13 @@ class _StoredNetwork(RouteTable):
     hopping: Any = None
 
 
-def read_study(path: FilePath, *, encoding: str | None = None) -> Study:
+def read_study(
+    path: FilePath,
+    *,
+    encoding: str | None = None,
+    hopping: str | Sequence[int] | None = None,
+    prior: str | None = None,
+) -> Study:
     """Read a study: a TOML file with `[network]`, `[plant]` and `[cost]`.
 
     `[search]` and `[[constraints]]` are optional. Other files are sought beside this one.
@@ -77,6 +84,8 @@ def read_study(path: FilePath, *, encoding: str | None = None) -> Study:
         The file.
     encoding
         Its code page, if it is not Unicode and has no first line such as ``# encoding: cp1252``.
+    hopping, prior
+        As in `read_network`, in place of what `[network]` says.
 
     Raises
     ------
@@ -87,7 +96,8 @@ def read_study(path: FilePath, *, encoding: str | None = None) -> Study:
     document = _document(read_toml(path, _A_STUDY, encoding), name, ("network", "plant", "cost"))
     place = f"{name}, [network]"
     table = validated(NetworkTable, document.network, place, HOMES)
-    network = network_from(table, folder, place)
+    given = {key: value for key, value in (("hopping", hopping), ("prior", prior)) if value is not None}
+    network = network_from(table.model_copy(update=given), folder, place)
     written = table.slot, document.search, document.constraints
     try:
         study = _study(document, table, network, folder, name)
@@ -164,12 +174,14 @@ def _study(document: _Document, route: RouteTable, network: Network, folder: Pat
 def study_to_dict(study: Study) -> dict[str, Any]:
     """Return a study as plain JSON values that need no other file and lose no digit.
 
+    With a holdout, the network is that of the earlier part of the trace.
+
     Raises
     ------
     InputError
         If a constraint is of a class of the user's own.
     """
-    network, plant, cost = study.network, study.plant, study.cost
+    network, plant, cost = study.split()[0].network, study.plant, study.cost
     nodes = [node_key(node) for node in network.nodes]
     links: dict[str, Any] = {
         end: [nodes[at] for at in getattr(network, end).tolist()] for end in ("src", "dst")
@@ -182,7 +194,7 @@ def study_to_dict(study: Study) -> dict[str, Any]:
     rate = study.energy_per_second
     return {
         "format": FORMAT,
-        "version": _STORED_VERSION if hopping else 1,
+        "version": _STORED_VERSION if hopping or study.on_arrival else 1,
         "network": {
             "source": node_key(study.source),
             "sink": node_key(study.sink),
@@ -200,6 +212,7 @@ def study_to_dict(study: Study) -> dict[str, Any]:
             "lag": study.lag if isinstance(study.lag, str) else float(study.lag),
             "criterion": study.criterion,
             "rank_by": study.rank_by,
+            **({"actuation": study.actuation} if study.on_arrival else {}),
         },
         "constraints": [constraints.to_table(constraint) for constraint in study.constraints],
     }

@@ -86,6 +86,9 @@ class _SearchTable(Section):
     lag: Any = "free"
     criterion: Literal["per-second", "per-sample"] = "per-second"
     rank_by: Literal["expected", "upper-bound"] = "expected"
+    actuation: Literal["fixed-lag", "on-arrival"] = "fixed-lag"
+    holdout: Any = None
+    window: Any = None
 
 
 _TABLES: dict[str, type[Section]] = {
@@ -174,7 +177,19 @@ def search_from(data: Any, slot: float, name: str) -> dict[str, Any]:
         lag = positive_duration(lag, f"{place} lag")
     periods = None if table.period is None else _periods(table.period, slot, f"{place} period")
     limits.SLOTS.check(max(periods or [0]) / slot, f"{place} period")
-    return {"periods": periods, "lag": lag, "criterion": table.criterion, "rank_by": table.rank_by}
+    return {name: getattr(table, name) for name in ("criterion", "rank_by", "actuation")} | {
+        "periods": periods,
+        "lag": lag,
+        "holdout": None if table.holdout is None else _share(table.holdout, f"{place} holdout"),
+        "window": None if table.window is None else positive_duration(table.window, f"{place} window"),
+    }
+
+
+def _share(value: Any, place: str) -> float:
+    try:
+        return chance(str(value), "pdr", False)[0]
+    except CellError:
+        raise InputError(f'{place}: expected a share such as "50%" or 0.5, not {shown(value)}') from None
 
 
 def positive_duration(value: Any, place: str) -> float:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import dataclasses
+from collections.abc import Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base.validation import check_number, check_type
 from cmdp_lp.forwarding.problem import ForwardingProblem, formulation_of
 from cmdp_lp.mdp.core.arrays import Floats
-from cmdp_lp.mdp.lagrangian.frontier import Frontiers
+from cmdp_lp.mdp.lagrangian.frontier import Frontiers, Least
 
 
 class Optimum(NamedTuple):
@@ -50,23 +53,32 @@ class Frontier:
 
 
 class Optima:
-    """Optima of one problem at any shorter deadline and any budget, which share their DP passes."""
+    """Optima of one problem at shorter deadlines, other budgets and some of its phases, found together."""
 
     def __init__(self, problem: ForwardingProblem) -> None:
         form = formulation_of(problem)
+        self._deadline, self._phases = problem.deadline, len(form.actions.phases)
         self.frontiers = Frontiers(form.cmdp.mdp, form.packet.miss_probability, form.packet.energy)
 
     @staticmethod
     def can_serve(problem: ForwardingProblem) -> bool:
         """Whether nothing but a budget limits the problem, and its last slots are like its first."""
-        mdp, hopping = formulation_of(problem).cmdp.mdp, problem.network.hopping
-        every_phase = hopping is None or mdp.phases == len(hopping.sequence)
-        return _budget_only(problem) and every_phase and (mdp.allowed is None or len(mdp.allowed) == 1)
+        allowed = formulation_of(problem).cmdp.mdp.allowed
+        return _budget_only(problem) and problem.phase is None and (allowed is None or len(allowed) == 1)
 
-    def at(self, deadline: int, budget: float | None) -> Optimum:
-        """Return the optimum for this deadline and budget."""
-        miss, energy, gap = self.frontiers.optimum(deadline, np.inf if budget is None else budget)
-        return Optimum(max(1 - miss, 0.0), miss, energy, gap)
+    def at(
+        self, deadlines: ArrayLike, budgets: ArrayLike, phases: Sequence[Sequence[int]] | None = None
+    ) -> Least:
+        """Return the least miss probability for each deadline and budget, over its `phases` or over all."""
+        slots = np.asarray(deadlines)
+        if phases is None:
+            question, born = np.divmod(np.arange(len(slots) * self._phases), self._phases)
+        else:
+            question = np.arange(len(slots)).repeat([len(some) for some in phases])
+            born = np.fromiter(chain.from_iterable(phases), np.int64)
+        # A packet with fewer slots meets the channels that one born so much earlier has left.
+        earlier = (born - self._deadline + slots[question]) % self._phases
+        return self.frontiers.optima(slots, np.asarray(budgets, dtype=float), question, earlier)
 
 
 def frontier(problem: ForwardingProblem, *, tolerance: float = 0.0) -> Frontier:
@@ -87,12 +99,14 @@ def frontier(problem: ForwardingProblem, *, tolerance: float = 0.0) -> Frontier:
             "frontier: it takes a budget, forbidden links and slotframes, but no other constraint"
         )
     optima = Optima(problem)
-    energy, miss, price = np.array(optima.frontiers.corners(tolerance)).T
-    shared = Optima.can_serve(problem)
-    by_deadline = tuple(
-        (optima if shared else Optima(dataclasses.replace(problem, deadline=slots))).at(slots, problem.budget)
-        for slots in range(1, problem.deadline + 1)
-    )
+    energy, miss, price = optima.frontiers.corners(tolerance)
+    slots, budget = range(1, problem.deadline + 1), np.inf if problem.budget is None else problem.budget
+    if Optima.can_serve(problem):
+        found = [optima.at(slots, [budget] * len(slots))]
+    else:
+        found = [Optima(dataclasses.replace(problem, deadline=one)).at([one], [budget]) for one in slots]
+    figures = np.hstack([least[:3] for least in found]).T.tolist()
+    by_deadline = tuple(Optimum(max(1 - missed, 0.0), missed, *rest) for missed, *rest in figures)
     return Frontier(energy, np.maximum(1 - miss, 0.0), miss, price, by_deadline)
 
 

@@ -12,7 +12,7 @@ from cmdp_lp.forwarding.base.policy import Mixture, Policy
 from cmdp_lp.forwarding.base.validation import check_number, check_whole
 from cmdp_lp.forwarding.formulation.actions import Actions
 from cmdp_lp.forwarding.formulation.translate import link_of
-from cmdp_lp.mdp.core.arrays import Floats
+from cmdp_lp.mdp.core.arrays import Floats, Ints
 
 _MOST_PACKETS = 100_000_000
 
@@ -37,6 +37,8 @@ class Simulation:
         Per packet, with a Student t interval.
     arrivals
         Whether each packet arrived in time.
+    arrival_slots
+        The slot in which each did, from 0; -1 if it missed.
     """
 
     reliability: Measured
@@ -44,6 +46,7 @@ class Simulation:
     packets: int
     confidence: float
     arrivals: NDArray[np.bool_] = field(repr=False)
+    arrival_slots: Ints = field(default_factory=lambda: np.empty(0, np.int64), repr=False)
 
 
 def simulate(
@@ -58,10 +61,11 @@ def simulate(
 
     check_whole(packets, "packets", 2, _MOST_PACKETS)
     check_number(confidence, "confidence", 0.5, 1 - 1e-12)
-    arrived, spent, turns = np.zeros(packets, dtype=bool), np.zeros(packets), len(actions.phases)
+    slots, spent, turns = np.empty(packets, np.int64), np.zeros(packets), len(actions.phases)
     for turn, phase in enumerate(actions.phases):
         born = slice(turn, None, turns)
-        arrived[born], spent[born] = _send(actions, policy, len(spent[born]), phase, rng)
+        slots[born], spent[born] = _send(actions, policy, len(spent[born]), phase, rng)
+    arrived = slots >= 0
     tail, hits = (1 - confidence) / 2, int(arrived.sum())
     lower = betaincinv(hits, packets - hits + 1, tail) if hits else 0.0
     upper = betaincinv(hits + 1, packets - hits, 1 - tail) if hits < packets else 1.0
@@ -70,15 +74,17 @@ def simulate(
         float(stdtrit(packets - 1, 1 - tail) * spent.std(ddof=1) / packets**0.5),
     )
     reliability = Measured(hits / packets, float(lower), float(upper))
-    return Simulation(reliability, Measured(mean, mean - margin, mean + margin), packets, confidence, arrived)
+    return Simulation(
+        reliability, Measured(mean, mean - margin, mean + margin), packets, confidence, arrived, slots
+    )
 
 
 def _send(
     actions: Actions, policy: Policy | Mixture, packets: int, phase: int, rng: np.random.Generator
-) -> tuple[NDArray[np.bool_], Floats]:
+) -> tuple[Ints, Floats]:
     network, hopping, spent = actions.network, actions.network.hopping, np.zeros(packets)
+    arrived = np.full(packets, -1, np.int64)
     if isinstance(policy, Mixture):
-        arrived = np.zeros(packets, dtype=bool)
         marks = np.cumsum(policy.probabilities)[:-1].searchsorted(rng.random(packets), side="right")
         for mark, part in enumerate(policy.policies):
             marked = np.flatnonzero(marks == mark)
@@ -102,4 +108,5 @@ def _send(
                 link, sent = link_of(rule, network, "policy"), here[picks == pick]
                 spent[sent] += network.energy[link]
                 at[sent[rng.random(len(sent)) < pdr[link]]] = network.dst[link]
-    return at == sink, spent
+        arrived[moving[at[moving] == sink]] = slot
+    return arrived, spent

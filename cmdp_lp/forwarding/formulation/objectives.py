@@ -3,12 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+import numpy as np
 
 from cmdp_lp.forwarding.base.network import Node
 from cmdp_lp.forwarding.base.validation import check_number, complement
 from cmdp_lp.forwarding.formulation.constraints import Constraint, batteries, check_capacity
 from cmdp_lp.forwarding.formulation.quantities import Quantities
+from cmdp_lp.mdp.core.arrays import Floats
 from cmdp_lp.mdp.core.costs import Cost, Limit
 
 
@@ -60,3 +63,22 @@ class LongestLife(Objective):
     def costs(self, packet: Quantities) -> list[Cost]:
         capacities = batteries(self.capacity, packet).items()
         return [packet.node_energy(node, receive=self.receive) / capacity for node, capacity in capacities]
+
+
+@dataclass(frozen=True)
+class WeightedMiss(Objective):
+    """Minimise the miss probability, where an arrival counts only as its weight, from 0 to 1, of a delivery.
+
+    `weights` has a row for each of the problem's phases, and a column for each slot.
+    """
+
+    reliability: float = field(default=0.0, init=False, repr=False)
+    weights: Floats = field(kw_only=True, repr=False)
+
+    def limits(self, packet: Quantities) -> Iterator[Limit]:
+        return iter(())
+
+    def costs(self, packet: Quantities) -> list[Cost]:
+        arrivals = packet.deliveries(np.ones(packet.deadline))  # its terms are in order of phase and slot
+        lost = arrivals.weights.reshape(self.weights.size, -1) * (1 - self.weights.reshape(-1, 1))
+        return [packet.miss_probability + Cost(arrivals.keys, lost.ravel(), arrivals.space)]

@@ -1,17 +1,18 @@
-"""The trade-off between two costs, for every horizon at once.
+"""The trade-off between two costs, for many horizons, bounds and sets of phases at once.
 
-Where nothing varies by slot, the last d slots of a backward pass are the whole pass for horizon d.
-So each pass adds a point to every horizon's frontier, and a sweep over horizons and bounds shares them.
+The last d slots of a backward pass are the whole pass for a run that starts d slots before the end. Each
+question is the DP's search for a price. All advance in step, so that their passes run side by side.
 """
 
 from __future__ import annotations
 
-from bisect import bisect_left
 from itertools import pairwise
 from typing import NamedTuple, cast
 
 import numpy as np
+from numpy.typing import NDArray
 
+from cmdp_lp.mdp.core.arrays import Floats, Ints
 from cmdp_lp.mdp.core.costs import Cost
 from cmdp_lp.mdp.finite import kernels
 from cmdp_lp.mdp.finite.passes import Passes
@@ -19,101 +20,157 @@ from cmdp_lp.mdp.finite.process import MDP
 from cmdp_lp.mdp.lagrangian.dp import ON_CHORD
 from cmdp_lp.mdp.problem import CMDP
 
-
-class Point(NamedTuple):
-    """A deterministic policy's two costs, and the price at which it is optimal."""
-
-    usage: float
-    cost: float
-    price: float
+_LANES = 64  # prices in one pass: enough to fill vector instructions, and few enough to stay in the cache
 
 
 class Least(NamedTuple):
-    """The least cost within a bound on usage, what it uses, and the proven gap."""
+    """By question: the least cost within its bound, the usage and the proven gap. Last, the cost by run."""
 
-    cost: float
-    usage: float
-    gap: float
+    cost: Floats
+    usage: Floats
+    gap: Floats
+    by_run: Floats
 
 
 class Frontiers:
-    """Least `cost` against `usage`. Neither may vary by slot, and resting must use nothing.
+    """Least `cost` against `usage`, which may not vary by slot. A *point* is a usage and a cost.
 
-    If the allowed actions vary by slot, only the MDP's own horizon may be asked about. So too if the
-    transitions do, unless the phases are all the rotations of one cycle.
+    Every state can rest for free, no weight is negative, and an action either stays or makes one move.
     """
 
     def __init__(self, mdp: MDP, cost: Cost, usage: Cost) -> None:
-        self._problem = CMDP(mdp, cost, [usage <= 0.0])
-        self._tracked = self._problem.matrix[::-1].copy()
-        resting = float(self._problem.totals(mdp.resting())[0])
-        # By rising price: each pass's usage and cost for horizons 1, 2, ...
-        self._prices = [np.inf]
-        self._passes = [[[0.0, resting]] * mdp.horizon]
-        self._run(0.0)
+        assert mdp.can_idle and not len(mdp.moves.more_pointers)
+        problem = CMDP(mdp, cost, [usage <= 0.0])
+        self._mdp, self._window, self._tracked = mdp, problem.window, problem.matrix[::-1].copy()
+        self._allowed = np.ones((1, mdp.pairs), bool) if mdp.allowed is None else mdp.allowed
+        self._resting = self._tracked[:, mdp.pairs : -1] @ mdp.initial
+        # Only at the price 0 do ties matter: the least usage among them says whether a bound binds.
+        free = problem.certificate(np.array([1.0, 0.0]))
+        _, ahead = cast(Passes, problem.replies).tabulate(free, self._tracked)
+        self._free = (ahead[:, :-1] @ mdp.initial).reshape(2, mdp.phases, -1)
 
-    def optimum(self, horizon: int, bound: float) -> Least:
-        """Return the least cost over `horizon` slots with usage up to `bound`."""
-        within = bisect_left(self._passes, -bound, key=lambda totals: -totals[horizon - 1][0])
-        cheap = self._point(within, horizon)
-        rounding = 4 * horizon * kernels.TIE
-        if within == 0:
-            return Least(cheap.cost, cheap.usage, rounding * cheap.cost)
-        rich = self._point(within - 1, horizon)
-        while True:
-            found, on_hull = self._split(cheap, rich, horizon)
-            if on_hull:
-                break
-            cheap, rich = (cheap, found) if found.usage > bound else (found, rich)
-        span = rich.usage - cheap.usage
-        cost = (cheap.cost * (rich.usage - bound) + rich.cost * (bound - cheap.usage)) / span
-        proven = found.cost + found.price * (found.usage - bound)
-        return Least(cost, bound, max(cost - proven, 0.0) + rounding * (cost + found.price * bound))
+    def optima(self, horizon: Ints, bound: Floats, question: Ints, phase: Ints) -> Least:
+        """Answer questions, each for the last `horizon` slots with a mean usage up to `bound`.
 
-    def corners(self, tolerance: float) -> list[Point]:
-        """Return the frontier's corners by rising usage, within `tolerance` of the whole of it."""
-        horizon = self._problem.mdp.horizon
-        done, waiting = [self._point(-1, horizon)], [self._point(0, horizon)]
-        while waiting:
-            cheap, rich = done[-1], waiting[-1]
-            if rich.usage <= cheap.usage:
-                done[-1] = min(cheap, waiting.pop(), key=lambda point: point.cost)
+        A question's means are over its runs. Each run has an entry in `question` and in `phase`.
+        """
+        runs, slots = np.bincount(question), horizon[question]
+
+        def mean(points: Floats) -> Floats:
+            return np.array([np.bincount(question, part) for part in points]) / runs
+
+        rich = self._free[:, phase, self._mdp.horizon - slots]
+        cheap, found = np.repeat(self._resting[:, None], len(phase), axis=1), rich.copy()
+        low, high, price = mean(cheap), mean(rich), np.zeros(len(runs))
+        binds, best = high[0] > bound, high
+        searching = binds.copy()
+        while searching.any():
+            price[searching] = _slope(low[:, searching], high[:, searching])
+            at = searching[question]
+            found[:, at] = self._points(price[question[at]], phase[at], slots[at])
+            best = mean(found)
+            searching &= _under(best, low, high, price)
+            over, within = searching & (best[0] > bound), searching & (best[0] <= bound)
+            rich, high = np.where(over[question], found, rich), np.where(over, best, high)
+            cheap, low = np.where(within[question], found, cheap), np.where(within, best, low)
+
+        usage, span = np.minimum(high[0], bound), np.where(binds, high[0] - low[0], 1.0)
+        thrift, spend = (high[0] - usage) / span, np.where(binds, (usage - low[0]) / span, 1.0)
+        cost, proven = thrift * low[1] + spend * high[1], best[1] + price * (best[0] - usage)
+        gap = np.maximum(cost - proven, 0.0) + 4 * horizon * kernels.TIE * (cost + price * usage)
+        return Least(cost, usage, gap, thrift[question] * cheap[1] + spend[question] * rich[1])
+
+    def corners(self, tolerance: float) -> tuple[Floats, Floats, Floats]:
+        """Return the usage, cost and onward slope of each corner, within `tolerance` of the frontier."""
+        phases, free = self._mdp.phases, self._free[:, :, 0].mean(axis=1)
+        points = np.column_stack([self._resting, free] if free[0] > 0 else [free])
+        unsplit = np.arange(points.shape[1] - 1)
+        while unsplit.size:
+            cheap, rich = points[:, unsplit], points[:, unsplit + 1]
+            price, phase = _slope(cheap, rich), np.tile(np.arange(phases), len(unsplit))
+            found = self._points(price.repeat(phases), phase, np.full(len(phase), self._mdp.horizon))
+            found = found.reshape(2, -1, phases).mean(axis=2)
+            depth = cheap[1] - found[1] + price * (cheap[0] - found[0])
+            new = _under(found, cheap, rich, price) & (depth > tolerance) & (found[0] < rich[0])
+            points = np.insert(points, unsplit[new] + 1, found[:, new], axis=1)
+            left = unsplit[new] + np.arange(np.count_nonzero(new))
+            unsplit = np.column_stack([left, left + 1]).ravel()
+            unsplit = unsplit[points[0, unsplit] < points[0, unsplit + 1]]
+        # A policy that uses nothing may do better than resting.
+        points = points[:, np.append(np.diff(points[0]) > 0, True)]
+        return points[0], points[1], np.append(_slope(points[:, :-1], points[:, 1:]), 0.0)
+
+    def _points(self, price: Floats, phase: Ints, horizon: Ints) -> Floats:
+        """Return the point of a best policy for each run. Runs that are alike share a lane."""
+        mdp, order = self._mdp, np.lexsort((price, -horizon, phase))
+        differs = np.append(True, np.diff([price[order], horizon[order], phase[order]]).any(axis=0))
+        price, phase, horizon = (part[order[differs]] for part in (price, phase, horizon))
+        points, starts = np.empty((2, len(price))), np.flatnonzero(mdp.initial)
+        cuts = {*range(0, len(price), _LANES), *phase.searchsorted(np.arange(mdp.phases + 1)).tolist()}
+        for first, last in pairwise(sorted(cuts)):
+            slots, totals = horizon[first:last], np.empty((2, mdp.states, 2, last - first))
+            totals[:] = self._tracked[:, mdp.pairs : -1].T[..., None]
+            lasting = (-slots).searchsorted(-np.arange(slots[0] + 2), side="right")
+            model = mdp.moves, self._window, self._allowed, self._tracked, mdp.horizon
+            _side_by_side(*model, int(phase[first]), price[first:last], lasting, totals)
+            ends = totals[slots[:, None] % 2, starts, :, np.arange(last - first)[:, None]]
+            points[:, first:last] = (mdp.initial[starts] @ ends).T
+        found = np.empty((2, len(order)))
+        found[:, order] = points[:, differs.cumsum() - 1]
+        return found
+
+
+def _slope(cheap: Floats, rich: Floats) -> Floats:
+    return np.maximum((cheap[1] - rich[1]) / (rich[0] - cheap[0]), 0.0)
+
+
+def _under(point: Floats, cheap: Floats, rich: Floats, price: Floats) -> NDArray[np.bool_]:
+    """Tell which points lie under the chord of this slope, by more than rounding."""
+    chord = np.minimum(cheap[1] + price * cheap[0], rich[1] + price * rich[0])
+    return np.asarray((point[1] + price * point[0]) * (1 + ON_CHORD) < chord)
+
+
+@kernels.loop
+def _side_by_side(
+    moves: kernels.Moves,
+    window: kernels.Window,
+    allowed: NDArray[np.bool_],
+    tracked: Floats,
+    horizon: int,
+    phase: int,
+    price: Floats,
+    lasting: Ints,
+    totals: Floats,
+) -> None:
+    """Run a backward pass at each price, of which the first `lasting[d]` go on for d slots or more.
+
+    ``totals[d % 2, state]`` gets the usage and the cost with d slots to go, by price.
+    """
+    for left in range(1, len(lasting) - 1):
+        slot, now, later = horizon - left, totals[left % 2], totals[1 - left % 2]
+        layer = np.uint64(moves.cycle[phase, slot % moves.cycle.shape[1]] * len(moves.state))
+        may = allowed[slot % len(allowed)]
+        for state in range(len(now)):
+            if slot > window.last[state] or left + window.first[state] >= len(lasting) - 1:
                 continue
-            found, on_hull = self._split(cheap, rich, horizon, keep=False)
-            depth = cheap.cost - found.cost + found.price * (cheap.usage - found.usage)
-            if on_hull or depth <= tolerance or found.usage >= rich.usage:
-                done.append(waiting.pop())
-            else:
-                waiting.append(found)
-        slopes = [_slope(cheap, rich) for cheap, rich in pairwise(done)]
-        return [point._replace(price=slope) for point, slope in zip(done, [*slopes, 0.0], strict=True)]
-
-    def _point(self, number: int, horizon: int) -> Point:
-        usage, cost = self._passes[number][horizon - 1]
-        return Point(usage, cost, self._prices[number])
-
-    def _split(self, cheap: Point, rich: Point, horizon: int, *, keep: bool = True) -> tuple[Point, bool]:
-        """Price at the chord's slope. Return the point found, and whether the chord is on the hull."""
-        price = _slope(cheap, rich)
-        usage, cost = self._run(price, keep=keep)[horizon - 1]
-        chord = min(cheap.cost + price * cheap.usage, rich.cost + price * rich.usage)
-        return Point(usage, cost, price), not (cost + price * usage) * (1 + ON_CHORD) < chord
-
-    def _run(self, price: float, *, keep: bool = True) -> list[list[float]]:
-        position = bisect_left(self._prices, price)
-        if self._prices[position] == price:
-            return self._passes[position]
-        problem, mdp = self._problem, self._problem.mdp
-        _, ahead = cast(Passes, problem.replies).tabulate(
-            problem.certificate(np.array([1.0, price])), self._tracked
-        )
-        totals = (ahead[:, :-1] @ mdp.start).reshape(2, mdp.phases, -1).sum(axis=1)
-        by_horizon: list[list[float]] = totals.T[::-1].tolist()
-        if keep:
-            self._prices.insert(position, price)
-            self._passes.insert(position, by_horizon)
-        return by_horizon
-
-
-def _slope(cheap: Point, rich: Point) -> float:
-    return max((cheap.cost - rich.cost) / (rich.usage - cheap.usage), 0.0)
+            lanes = lasting[left + window.first[state]]
+            usage, cost, usage_here, cost_here = (
+                now[state, 0],
+                now[state, 1],
+                later[state, 0],
+                later[state, 1],
+            )
+            for lane in range(lanes):
+                usage[lane], cost[lane] = usage_here[lane], cost_here[lane]
+            for pair in range(moves.pointers[state], moves.pointers[state + 1]):
+                row = layer + pair
+                stay, move, there = moves.stay[row], moves.move[row], moves.target[row]
+                if move == 0 or not may[pair]:
+                    continue
+                uses, costs = tracked[0, pair], tracked[1, pair]
+                usage_there, cost_there = later[there, 0], later[there, 1]
+                for lane in range(lanes):
+                    used = uses + (stay * usage_here[lane] + move * usage_there[lane])
+                    paid = costs + (stay * cost_here[lane] + move * cost_there[lane])
+                    better = paid + price[lane] * used < cost[lane] + price[lane] * usage[lane]
+                    usage[lane], cost[lane] = used if better else usage[lane], paid if better else cost[lane]

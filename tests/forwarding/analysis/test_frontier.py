@@ -34,12 +34,14 @@ def test_a_tolerance_drops_corners_but_stays_that_close():
 @pytest.mark.parametrize("seed", range(10))
 def test_shared_passes_give_what_solving_alone_does(seed):
     problem, rng = random_problem(seed, deadline=25), np.random.default_rng(seed)
-    shared = Optima(problem)
-    for deadline, budget in zip(rng.integers(1, 26, 40).tolist(), [0.0, *rng.uniform(0, 9, 39)], strict=True):
-        alone, found = replace(problem, deadline=deadline, budget=budget).solve(), shared.at(deadline, budget)
-        assert found.miss_probability == pytest.approx(alone.miss_probability, rel=1e-9, abs=1e-15)
-        assert found.energy == pytest.approx(alone.energy, abs=1e-9)
-        assert found.gap < 1e-11
+    deadlines, budgets = rng.integers(1, 26, 40).tolist(), [0.0, *rng.uniform(0, 9, 39)]
+    for deadline, budget, miss, energy, gap, _ in zip(
+        deadlines, budgets, *Optima(problem).at(deadlines, budgets), strict=True
+    ):
+        alone = replace(problem, deadline=deadline, budget=budget).solve()
+        assert miss == pytest.approx(alone.miss_probability, rel=1e-9, abs=1e-15)
+        assert energy == pytest.approx(alone.energy, abs=1e-9)
+        assert gap < 1e-11
 
 
 def test_reliability_by_deadline_under_a_slotframe():
