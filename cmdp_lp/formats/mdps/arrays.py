@@ -72,7 +72,10 @@ def read_arrays(
         found[key] = amounts = found[key][rows]
         for row in np.flatnonzero(~np.isfinite(amounts))[:1]:
             unread[key] = f"{describe(row)}: {key} is {found.pop(key)[row]}, not a finite number"
-    initial = variables.get("initial")
+    try:
+        initial = distribution(np.ravel(variables["initial"]), count) if "initial" in variables else None
+    except InputError as error:
+        raise InputError(f"{name}: {error}") from None
     return MDPProblem(
         transitions=matrix,
         state=state,
@@ -82,7 +85,7 @@ def read_arrays(
         quantities=found,
         objective="",
         maximises=False,
-        initial=None if initial is None else distribution(np.ravel(initial), count),
+        initial=initial,
         unread=unread,
     )
 
@@ -119,13 +122,17 @@ def _order(given: Any, asked: str | None, matlab: bool, name: str) -> str | None
 def _by_row(value: Any, source: sources.Source, axes: str | None, place: str) -> Floats:
     """Return an amount for each row of the `source`, from any layout that its transitions allow."""
     value, (rows, states) = _numeric(value, place), source.matrix.shape
-    if not isinstance(value, list):
-        if np.prod(value.shape) == 1 and rows > 1:
-            raise InputError(f"{place} is a single number")
-        if axes and value.ndim == 3:
-            value = value.transpose(_AXES[axes])
-        elif value.shape == (source.actions, states) and source.actions != states:
-            value = sparse.csr_array(value.T) if sparse.issparse(value) else value.T
+    if isinstance(value, list):
+        if axes and [np.shape(cell) for cell in value] == [(states, states)] * source.actions:
+            value = sources.from_toolbox(value).matrix[source.action * states + source.state]
+        elif axes:
+            raise InputError(f"{place}: expected {source.actions} cells, each {states} by {states}")
+    elif np.prod(value.shape) == 1 and rows > 1:
+        raise InputError(f"{place} is a single number")
+    elif value.ndim == 3:  # beside a cell array, which goes by action, a cube is in MATLAB's order
+        value = value.transpose(_AXES[axes] if axes else (2, 0, 1) if len(source.shape) == 3 else (0, 1, 2))
+    elif value.shape == (source.actions, states) and source.actions != states:
+        value = sparse.csr_array(value.T) if sparse.issparse(value) else value.T
     return source.by_row(value, place)
 
 

@@ -2,6 +2,7 @@
 
 from collections import defaultdict
 from collections.abc import Callable
+from dataclasses import replace
 from decimal import Decimal
 from itertools import count
 
@@ -42,11 +43,16 @@ def numbering() -> dict[str, int]:
 
 def coded(table: Table, column: int, codes: dict[str, int]) -> Ints:
     """Return the number of each name in a column, by a `numbering`."""
-    names = table.names(column, optional=True)
-    numbers = np.fromiter(map(codes.__getitem__, names), np.int64, len(names))
-    if "" in codes:
-        raise InputError(f"{table.place(names.index(''))}: {table.label(column)} is empty; fill it in")
-    return numbers
+    spellings = numbering()
+    spelled = np.fromiter(map(spellings.__getitem__, table.columns[column]), np.int64, len(table))
+    # Only the first row of each spelling is read as a name, which spares two passes over a long table.
+    firsts = np.flatnonzero(np.diff(np.maximum.accumulate(spelled), prepend=-1)).tolist()
+    origins = [table.origins[row] for row in firsts]
+    distinct = replace(table, header=[table.header[column]], columns=[list(spellings)], origins=origins)
+    names = distinct.names(0, optional=True)
+    if "" in names:
+        raise InputError(f"{distinct.place(names.index(''))}: {table.label(column)} is empty; fill it in")
+    return np.fromiter(map(codes.__getitem__, names), np.int64, len(names))[spelled]
 
 
 def amount(cell: str, plain: Callable[[str], Decimal] | None = None, *, in_percent: bool = False) -> float:

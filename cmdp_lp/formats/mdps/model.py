@@ -9,7 +9,7 @@ from cmdp_lp.formats.base.text import FilePath, inapplicable, note, option, read
 from cmdp_lp.formats.matrices import variables
 from cmdp_lp.formats.mdps.arrays import read_arrays
 from cmdp_lp.formats.mdps.problem import MDPProblem
-from cmdp_lp.formats.mdps.table import read_table
+from cmdp_lp.formats.mdps.table import TEXT, read_table
 
 _MAXIMISED = {"reward": True, "rewards": True, "cost": False, "costs": False}
 
@@ -44,6 +44,9 @@ def read_mdp(
         objective, maximises = problem.quantity(chosen, name), minimise is None
     else:
         objective, maximises = _objective(problem, name, is_arrays)
+    for column, reason in problem.unread.items():
+        if not is_arrays and not reason.endswith(TEXT):
+            warn(f"the column {shown(column)} is not read: {reason}")
     note(f"{shown(objective)} is {'maximised' if maximises else 'minimised'}")
     return replace(problem, objective=objective, maximises=maximises, name=name)
 

@@ -184,7 +184,9 @@ def _with_opening(problem: MDPProblem) -> MDPProblem:
         state=state[rows],
         action=action[rows],
         states=[*problem.states, *(f"{name} (opening)" for name in problem.states)],
-        actions=[*problem.actions, *(f"{name} (settling)" for name in problem.actions)],
+        actions=[*problem.actions, *(f"{name} (settling)" for name in problem.actions)][
+            : action[rows].max() + 1
+        ],
         quantities={name: np.tile(amounts, 3)[rows] for name, amounts in problem.quantities.items()},
         initial=np.append(np.zeros(count), np.full(count, 1 / count) if start is None else start),
         final=0,

@@ -27,6 +27,8 @@ VOCABULARY = Vocabulary(
 )
 #: The state after a row that is marked as terminated, and the action of a state that has none.
 END, STAY = "(end)", "(stay)"
+#: How the reason ends for leaving a column unread, if it does not even look like a quantity.
+TEXT = "; the column holds text"
 _TRUTH = {"true": True, "yes": True, "1": True, "false": False, "no": False, "0": False, "": False}
 
 
@@ -109,9 +111,9 @@ def _quantities(table: Table) -> tuple[dict[str, Floats], dict[str, str]]:
         try:
             found[name] = columns.amounts(table, at)
         except InputError as error:
-            unread[name] = str(error)
             numeric = any(map(cells.is_number, islice(table.columns[at], 1000)))
-            note(f"the column {shown(name)} is not read: {error if numeric else 'it holds text'}")
+            unread[name] = str(error) + TEXT * (not numeric)
+            note(f"the column {shown(name)} is not read: {unread[name]}")
     return found, unread
 
 

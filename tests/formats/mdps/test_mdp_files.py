@@ -60,6 +60,11 @@ def test_nothing_is_earned_after_a_terminated_row(saved):
     assert replace(problem, total=True).model.solve().value == pytest.approx((1 + 6) / 2)
 
 
+def test_a_quantity_with_a_hole_is_reported(saved):
+    with pytest.warns(InputWarning, match="'fuel' is not read: .*line 3"):
+        assert "fuel" not in read_mdp(saved("state,action,to,cost,fuel\na,x,a,1,2\na,y,a,1,\n")).quantities
+
+
 def test_rounded_probabilities_and_counts(saved):
     with pytest.warns(InputWarning, match="0.999999"):
         assert read_mdp(saved(HEADER + "a,x,a,0.333333,3\n" * 3)).transitions.sum() == pytest.approx(
@@ -104,6 +109,8 @@ def test_bad_tables(saved, text, message):
         ("a.mat", {"P": P, "R": MEANS.T}),
         ("a.mat", {"P": P.transpose(1, 2, 0), "R": R.transpose(1, 2, 0), "states": cells(["x", "yy", "z"])}),
         ("a.mat", {"P": cells([*map(sparse.csc_array, P)]), "R": cells([*map(sparse.csc_array, R)])}),
+        ("a.mat", {"P": cells(P), "R": R.transpose(1, 2, 0)}),
+        ("a.mat", {"P": P.transpose(1, 2, 0), "R": cells(R)}),
         ("a.mat", {"P": cells(P), "R": sparse.csc_array(MEANS)}),
         ("a.mat", {"P": ROWS, "R": MEANS.ravel(), "s_indices": [1, 1, 2, 2, 3, 3], "a_indices": [1, 2] * 3}),
     ],
