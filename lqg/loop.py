@@ -2,7 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, field
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,7 +14,7 @@ from lqg.model import checks
 from lqg.model.plant import Cost, Plant, check_pair
 from lqg.model.sampling import hold
 from lqg.model.units import rescaled
-from lqg.numerics.matrices import Array, frozen
+from lqg.numerics.matrices import Array, congruent, frozen
 from lqg.numerics.riccati import correct
 from lqg.results import CRITERIA, Bounds, Bracket, Criterion, SlotModel
 from lqg.steady.delivery import Delivery
@@ -235,11 +235,16 @@ class Loop:
             fixed gain, and its cost is the upper end of `cost_bounds`.
         """
         checks.choice("filter", filter, ("time-varying", "constant"))
-        self._needs_fixed_lag("controller")
         cycle = None if reliability is None else self._delivery(reliability).reliability[:, 0]
         plant, units = self._design.plant, self._design.units
         x, u, y, noise = units.state, units.input, units.output, plant.measurement_noise
-        whole, before, after = self._design.holds
+        matrices: dict[str, Any]
+        if self.slot is None:
+            whole, before, after = self._design.holds
+            timing = {"previous_drive": rescaled(after.transition @ before.drive, x, u), "gain": self.gain}
+        else:
+            whole = after = hold(plant, self._design.cost, np.array([self.slot]))[0]
+            timing = {"slots": round(self.period / self.slot), "gain": self.gain[:, : len(x)]}
         if filter == "time-varying":
             matrices = {
                 "process_noise": rescaled(whole.noise, x, 1 / x),
@@ -253,23 +258,23 @@ class Loop:
                 "reliability: is a cycle, whose upper bound takes another gain at each phase, so no constant "
                 "filter attains it; use the time-varying filter, which costs less and needs no phase"
             )
-        elif self.stability(cycle) != "stable":
+        elif not self._design.is_stable(cycle):
             raise InputError(
                 f"reliability: no constant filter is stable at {cycle[0]:g}; "
                 f"it takes more than {self.critical_reliability:.6g}"
             )
         else:
-            matrices = {
-                "filter_gain": rescaled(correct(self._prior(cycle[0], noise), plant.C, noise)[0], x, y)
-            }
+            prior = self._prior(cycle[0], noise)
+            matrices = {"filter_gain": rescaled(correct(prior, plant.C, noise)[0], x, y)}
+            if self.slot is not None:  # A controller that version 1 of the file can hold stays one.
+                matrices["innovation_covariance"] = rescaled(congruent(plant.C, prior) + noise, y, 1 / y)
         return Controller(
             period=self.period,
             lag=self.lag,
             transition=rescaled(whole.transition, x, x),
-            previous_drive=rescaled(after.transition @ before.drive, x, u),
             drive=rescaled(after.drive, x, u),
             C=self.plant.C,
-            gain=self.gain,
+            **timing,
             **matrices,
         )
 

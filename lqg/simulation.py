@@ -12,12 +12,14 @@ from numpy.typing import ArrayLike
 from scipy.linalg import expm
 
 from lqg.controller import Controller
+from lqg.controller.law import Law
 from lqg.errors import AccuracyWarning, InputError, NumericalError
 from lqg.finite.tails import estimate, variance_is_finite
 from lqg.loop import Loop
 from lqg.model import checks
 from lqg.model.plant import Plant, held_dynamics, joint_weight
-from lqg.numerics.matrices import Array, Mask, square_root
+from lqg.model.units import rescaled
+from lqg.numerics.matrices import Array, Indices, Mask, square_root
 from lqg.numerics.riccati import correct
 from lqg.results import Estimate
 from lqg.steady.sampled import SampledLoop
@@ -45,15 +47,16 @@ def simulate(
     loop
         Gives the continuous plant, the cost and the timing.
     controller
-        It is reset, and then stepped once a period.
+        It is reset, and then stepped once a tick. Any setpoints are zero.
     arrivals
-        One boolean for each period, at least 200: whether its sample arrives within the lag.
+        One boolean for each period, at least 200: whether its sample arrives within the lag. For a loop
+        that acts on arrival, the number of slots that each sample took, from 1, with 0 or None if it is lost.
     rng
         A seed or a generator for the two noises.
     confidence
         The level of the interval.
     reliability
-        The probability, or the cycle of them, with which the arrivals were drawn. It decides only whether
+        The probability, or the cycle of them, with which a sample arrives at all. It decides only whether
         the interval is trusted. By default it is read from the arrivals, with any cycle of up to 16 that they
         clearly show.
 
@@ -68,44 +71,65 @@ def simulate(
         If the cost's variance is infinite at the share of samples that arrive, or the batches are
         too short to be independent; `trusted` is then False.
     """
-    design = {name: np.array(value) for name, value in controller.to_dict().items()}
-    arrived = _check(loop, design, arrivals)
+    law = _fitting_law(loop, controller)
+    taken = _ticks_taken(loop, arrivals)
     confidence = checks.fraction("confidence", confidence)
-    cycle = _shown_cycle(arrived) if reliability is None else checks.cycle(reliability)
-    sampled = SampledLoop.of(loop.plant, loop.cost, loop.period, loop.lag)
-    costs = _period_costs(sampled, controller, arrived, checks.generator(rng))
+    cycle = _shown_cycle(taken >= 0) if reliability is None else checks.cycle(reliability)
+    sampled = SampledLoop.of(loop.plant, loop.cost, loop.period, loop.lag, loop.slot)
+    costs = _period_costs(sampled, controller, taken, checks.generator(rng))
     length = len(costs) // (_BATCHES + 1)
     batches = costs[-_BATCHES * length :].reshape(_BATCHES, length).mean(axis=1) / loop.period
 
-    doubt, share = None, float(cycle.mean())
+    doubt, share, errors = None, float(cycle.mean()), _errors(law)
     if not (batches < 1e150).all():
         doubt = "the plant ran away, so the cost and its variance are infinite"
-    elif not variance_is_finite(sampled, cycle, design.get("filter_gain")):
+    elif not variance_is_finite(sampled, cycle, errors if law.filter == "constant" else None):
         doubt = (
             f"at reliability {share:.4g} the cost's variance is infinite, or not known to be "
             "finite: rare long outages dominate, so the estimate is probably too low"
         )
-    elif length < 5 * _memory(design, share):
+    elif length < 5 * _memory(law, errors, share):
         doubt = f"{len(costs)} periods are too few for so slow a loop; simulate more"
     if doubt:
         warnings.warn(f"the confidence interval cannot be trusted: {doubt}", AccuracyWarning, stacklevel=2)
     return estimate(batches, confidence, trusted=doubt is None)
 
 
-def _check(loop: Loop, design: dict[str, Array], arrivals: ArrayLike) -> Mask:
-    arrived = np.asarray(arrivals)
-    if arrived.ndim != 1 or arrived.dtype != bool:
-        raise InputError("arrivals: must be a flat array of booleans, one for each period")
-    if len(arrived) < _MIN_PERIODS:
-        raise InputError(f"arrivals: has {len(arrived)} periods, but an interval takes {_MIN_PERIODS}")
-    if not np.allclose([design["period"], design["lag"]], [loop.period, loop.lag], rtol=1e-9, atol=0):
+def _fitting_law(loop: Loop, controller: Controller) -> Law:
+    law = Law.checked(controller.to_dict())
+    if not np.allclose([law.period, law.lag], [loop.period, loop.lag], rtol=1e-9, atol=0):
         raise InputError(
-            f"controller: is for period {design['period']:g} s and lag {design['lag']:g} s, "
+            f"controller: is for period {law.period:g} s and lag {law.lag:g} s, "
             f"but the loop has {loop.period:g} s and {loop.lag:g} s"
         )
-    if (design["C"].shape, design["gain"].shape) != (loop.plant.C.shape, loop.gain.shape):
+    if law.slots != (slots := loop.slot and round(loop.period / loop.slot)):
+        theirs, ours = (f"on arrival, {n} times a period" if n else "after a lag" for n in (law.slots, slots))
+        raise InputError(f"controller: acts {theirs}, but the loop {ours}")
+    if (law.outputs, law.states - law.loads, law.inputs) != (len(loop.plant.C), *loop.plant.B.shape):
         raise InputError("controller: is for a plant with other numbers of states, inputs or outputs")
-    return arrived
+    return law
+
+
+def _ticks_taken(loop: Loop, arrivals: ArrayLike) -> Indices:
+    """Return the ticks from each sample to the one at which the controller gets it, or −1."""
+    given = np.asarray(arrivals)
+    if loop.slot is None:
+        if given.ndim != 1 or given.dtype != bool:
+            raise InputError("arrivals: must be a flat array of booleans, one for each period")
+        taken = np.where(given, 0, -1)
+    else:
+        slots = round(loop.period / loop.slot)
+        if given.ndim == 1 and given.dtype == object:
+            given = np.array([0 if each is None else each for each in given])
+        if given.ndim != 1 or given.dtype.kind not in "iuf" or not np.isin(given, range(slots + 1)).all():
+            raise InputError(
+                f"arrivals: must be a flat array of the slots that each sample took, from 1 to {slots}, "
+                "with 0 or None for one that is lost"
+            )
+        taken = np.where(given > 0, given.astype(int), -1)
+    if len(taken) < _MIN_PERIODS:
+        raise InputError(f"arrivals: has {len(taken)} periods, but an interval takes {_MIN_PERIODS}")
+    return taken
 
 
 def _shown_cycle(arrived: Mask) -> Array:
@@ -122,18 +146,24 @@ def _shown_cycle(arrived: Mask) -> Array:
     return best
 
 
-def _memory(design: dict[str, Array], reliability: float) -> float:
-    """Return the time constant, in periods, of the slowest mean decay of the state or of its estimate."""
-    (states, inputs), transition, C = design["drive"].shape, design["transition"], design["C"]
-    free = np.block([[transition, design["previous_drive"]], [np.zeros((inputs, states + inputs))]])
-    regulated = free - np.vstack([design["drive"], np.eye(inputs)]) @ design["gain"]
-    gain = design.get("filter_gain")
+def _errors(law: Law) -> tuple[Array, Array]:
+    """Return what multiplies the filter's error over a period, without a sample and with one."""
+    known, lost, scale = law.matrices, law.over_period[0], 1 / law.units().state
+    gain = known.get("filter_gain")
     if gain is None:
-        # The Kalman gain rises after losses, so its loss-free value is taken as if it always acted.
-        gain, reliability = correct(design["initial_covariance"], C, design["measurement_noise"])[0], 1.0
-    filtered = transition - reliability * transition @ gain @ C
-    slowest = max(np.abs(np.linalg.eigvals(part)).max() for part in (regulated, filtered))
-    return 1 / max(1 - slowest, 1e-12)
+        gain = correct(known["initial_covariance"], known["C"], known["measurement_noise"])[0]
+    return rescaled(lost, scale, scale), rescaled(lost - lost @ gain @ known["C"], scale, scale)
+
+
+def _memory(law: Law, errors: tuple[Array, Array], reliability: float) -> float:
+    """Return the time constant, in periods, of the slowest mean decay of the state or of its estimate."""
+    # The Kalman gain rises after losses, so its loss-free value is taken as if it always acted.
+    share = reliability if law.filter == "constant" else 1.0
+    loads = range(law.states - law.loads, law.states)  # No feedback moves them.
+    regulated = np.delete(np.delete(law.regulated()[0], loads, 0), loads, 1)
+    parts = regulated, (1 - share) * errors[0] + share * errors[1]
+    feedback, filtering = (np.abs(np.linalg.eigvals(part)).max() for part in parts)
+    return 1 / max(1 - max(feedback ** (law.slots or 1), filtering), 1e-12)
 
 
 @dataclass(frozen=True)
@@ -191,23 +221,26 @@ def _diffuse(plant: Plant, time: float) -> tuple[Array, Array]:
 
 @np.errstate(all="ignore")
 def _period_costs(
-    sampled: SampledLoop, controller: Controller, arrived: Mask, rng: np.random.Generator
+    sampled: SampledLoop, controller: Controller, taken: Indices, rng: np.random.Generator
 ) -> Array:
-    """Return the integral of the cost from each actuation to the next.
+    """Return the integral of the cost over each period, from one actuation to another.
 
     The plant is linear, so its path is the response to the noise plus that to the state and input at
     the last actuation. Only the latter has to wait for the controller.
     """
     plant, units = sampled.plant, sampled.units
-    grid = _grid(plant, sampled.period[0], sampled.lag[0])
+    ticks = controller.slots or 1
+    grid = _grid(plant, sampled.period[0] / ticks, 0.0 if controller.slots else sampled.lag[0])
     (states, inputs), weight = plant.B.shape, joint_weight(sampled.cost)
     to_output, to_end = plant.C @ grid.responses[grid.sample, :states], grid.responses[-1, :states]
     sensor_root = square_root(plant.measurement_noise)
     size = max(_BLOCK_NUMBERS // grid.responses[..., 0].size, 1)
-    costs, held = np.full(len(arrived), np.inf), np.zeros(states + inputs)
+    costs, held = np.full(len(taken) * ticks, np.inf), np.zeros(states + inputs)
+    stamps = {stamp * ticks + age: stamp for stamp, age in enumerate(taken.tolist()) if age >= 0}
+    samples: dict[int | None, Array] = {}
     controller.reset()
-    for start in range(0, len(arrived), size):
-        block = arrived[start : start + size]
+    for start in range(0, len(costs), size):
+        block = range(start, min(start + size, len(costs)))
         drift = rng.standard_normal((len(grid.weights), len(block), states)) @ grid.noise_roots
         for instant in range(1, len(drift)):
             drift[instant] += drift[instant - 1] @ grid.transitions[instant].T
@@ -217,13 +250,15 @@ def _period_costs(
 
         starts = np.empty((len(block), states + inputs))
         try:
-            for index, (arrives, error, pushed) in enumerate(zip(block, errors, drift[-1], strict=True)):
-                starts[index] = held
-                command = controller.step(units.output * (to_output @ held + error) if arrives else None)
+            for tick, error, pushed in zip(block, errors, drift[-1], strict=True):
+                starts[tick - start], stamp = held, stamps.get(tick)
+                if tick % ticks == 0 and taken[tick // ticks] >= 0:
+                    samples[tick // ticks] = units.output * (to_output @ held + error)
+                command = controller.step(samples.pop(stamp, None), stamp=stamp)
                 held = np.concatenate([to_end @ held + pushed, command / units.input])
         except (InputError, NumericalError):  # The shapes were checked, so something overflowed.
             break
         path = starts @ grid.responses.mT
         path[..., :states] += drift
         costs[start : start + size] = grid.weights @ np.einsum("tki,tki->tk", path @ weight, path)
-    return costs
+    return costs.reshape(-1, ticks).sum(axis=1)

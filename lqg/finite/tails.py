@@ -6,7 +6,6 @@ from itertools import product
 import numpy as np
 from scipy import linalg
 
-from lqg.model.units import rescaled
 from lqg.numerics.matrices import Array, unit_rows
 from lqg.results import Estimate
 from lqg.steady.sampled import SampledLoop
@@ -32,7 +31,7 @@ def estimate(samples: Array, confidence: float, *, trusted: bool) -> Estimate:
 
 
 def variance_is_finite(
-    sampled: SampledLoop, reliability: Array | float, filter_gain: Array | None = None
+    sampled: SampledLoop, reliability: Array | float, errors: tuple[Array, Array] | None = None
 ) -> bool:
     """Judge the variance of the long-run cost, with the Kalman filter or with a constant gain.
 
@@ -40,22 +39,22 @@ def variance_is_finite(
     Where only a share of the samples shows a state, losing those is as bad as an outage.
     A constant gain also recovers slowly, so there the fourth moments themselves are examined.
     In a cycle of reliabilities, the samples that show a state may be the least reliable ones.
+    `errors` are what multiplies a constant filter's error over a period, without a sample and with one.
     """
     cycle = np.atleast_1d(reliability)
     miss, worst = 1 - effective(cycle), 1 - cycle.min()
-    necessary, critical, units = sampled.necessary[0], sampled.critical[0], sampled.units
+    necessary, critical = sampled.necessary[0], sampled.critical[0]
     if not sampled.is_stable(cycle) or (necessary > 0 and miss >= (1 - necessary) ** 2):
         return False
     lost, C = sampled.over_period.transition[0], sampled.plant.C
     if any(worst**share * growth**4 >= 1 for growth, share in _cycles(lost, C)):
         return False
-    if filter_gain is None:
+    if errors is None:
         return True
-    if len(filter_gain) > _MAX_ORDER:
+    if len(errors[0]) > _MAX_ORDER:
         # Too large to examine: apply the rule for outages to the critical reliability instead.
         return bool(worst <= (1 - critical) ** 2)
-    gain = rescaled(filter_gain, 1 / units.state, 1 / units.output)
-    return _fourth_moment_growth(lost, lost - lost @ gain @ C, cycle) < 1
+    return _fourth_moment_growth(*errors, cycle) < 1
 
 
 def _cycles(transition: Array, C: Array) -> Iterator[tuple[float, float]]:

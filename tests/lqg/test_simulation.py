@@ -30,6 +30,27 @@ def test_several_inputs_and_outputs_at_any_lag(random_problem, lag, kind):
     assert_as_predicted(loop, 0.8, kind, 10_000, width=0.2)
 
 
+@pytest.mark.parametrize("kind", ["time-varying", "constant"])
+def test_acting_on_arrival(unstable, kind):
+    loop, arrival = lqg.on_arrival(*unstable, period=0.3, slot=0.1), [0.4, 0.1, 0.45]
+    slots = np.random.default_rng(0).choice([1, 2, 3, None], 8000, p=[*arrival, 0.05])
+    result = lqg.simulate(loop, loop.controller(arrival, filter=kind), slots, rng=1)
+    predicted = loop.cost_bounds(arrival) if kind == "constant" else loop.expected_cost(arrival)
+    assert result.trusted and result.lower <= predicted.upper <= result.upper < 1.3 * result.lower
+    with pytest.raises(lqg.InputError, match=r"^arrivals: .* from 1 to 3"):
+        lqg.simulate(loop, loop.controller(), arrivals(1, 500))
+    with pytest.raises(lqg.InputError, match=r"^controller: acts after a lag"):
+        lqg.simulate(loop, lqg.sample(*unstable, period=0.3, lag=0.3).controller(), slots)
+
+
+@pytest.mark.parametrize("kind", ["time-varying", "constant"])
+def test_estimating_loads_costs_more_under_noise_alone(loop, kind):
+    plain = loop.controller(0.95, filter=kind)
+    both = plain, plain.tracking(reliability=0.95)
+    without, tracking = (lqg.simulate(loop, each, arrivals(0.95, 3000), rng=1) for each in both)
+    assert tracking.trusted and without.mean < tracking.mean < 2 * without.mean
+
+
 def test_a_stiff_plant_whose_fast_mode_carries_the_cost():
     plant = lqg.Plant(
         [[-1, 1], [1, -1000]], [[0], [1000]], [[1, 0]], process_noise=np.diag([1, 1000]), measurement_noise=0
