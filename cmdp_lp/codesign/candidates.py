@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import asdict, dataclass
+from itertools import chain
 from typing import Any, NamedTuple
 
 from cmdp_lp.codesign.study import Study, count_slots
@@ -21,14 +22,12 @@ class Timing(NamedTuple):
 def timings(study: Study) -> list[Timing]:
     """Return all that the study allows. Of starting phases that lead to the same cycle, the least is kept."""
     pairs, hopping = study.pairs(), study.network.hopping
-    slots = {
-        time: count_slots(time, study.slot) for column in zip(*pairs, strict=True) for time in set(column)
+    slots = {time: count_slots(time, study.slot) for time in set(chain.from_iterable(pairs))}
+    firsts = {
+        time: range(math.gcd(count, len(hopping.sequence))) if hopping else (None,)
+        for time, count in slots.items()
     }
-    return [
-        Timing(period, lag, slots[lag], phase)
-        for period, lag in pairs
-        for phase in (range(math.gcd(slots[period], len(hopping.sequence))) if hopping else (None,))
-    ]
+    return [Timing(period, lag, slots[lag], phase) for period, lag in pairs for phase in firsts[period]]
 
 
 @dataclass(frozen=True, slots=True)

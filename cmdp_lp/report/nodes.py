@@ -52,15 +52,21 @@ def senders(design: Design) -> list[Node]:
     return sorted(attempts, key=lambda node: -attempts[node])
 
 
+def by_phase(design: Design) -> dict[int, float]:
+    """Return the miss probability at each phase of the design, in turn; nothing without hopping."""
+    best = winner(design)
+    return dict(zip(design.study.phases(best.period, best.phase) or (), best.by_phase or (), strict=True))
+
+
 def tables(design: Design, most: int, phase: int | None = None) -> dict[Node, list[Run]]:
     """Return the tables of the busiest nodes: the source's first, then from far to near the sink.
 
-    With hopping they are those for packets born at `phase`, by default the starting one.
+    With hopping they are those for packets born at `phase`, by default the most reliable one.
     """
-    best = winner(design)
-    if phase is not None and phase not in (design.study.phases(best.period, best.phase) or ()):
+    best, misses = winner(design), by_phase(design)
+    if phase is not None and phase not in misses:
         raise InputError(f"phase: the design takes no sample at phase {phase!r}")
-    born = best.phase if phase is None else phase
+    born = min(misses, key=misses.__getitem__, default=None) if phase is None else phase
     network, policy, slots = design.study.network, _policy(design), range(best.deadline)
     source, sink = routes.ends(network, design.study.source, design.study.sink)
     etx = routes.least_etx(network, sink).etx
@@ -78,7 +84,7 @@ def tables(design: Design, most: int, phase: int | None = None) -> dict[Node, li
         ]
         spans = [list(span) for sends, span in groupby(slots, key=choices.__getitem__) if sends]
         found[node] = [Run(span[0], span[-1], choices[span[0]]) for span in spans]
-    return found
+    return {node: runs for node, runs in found.items() if runs or born is None}
 
 
 def _policy(design: Design) -> Policy:
@@ -98,7 +104,7 @@ def plot_policy(
     most
         How many of the busiest nodes to show.
     phase
-        With hopping, the phase whose tables to show. By default the starting one.
+        With hopping, the phase whose tables to show. By default the most reliable one.
     """
     check_whole(most, "most", 1)
     shown, deadline, total = tables(design, most, phase), winner(design).deadline, len(senders(design))
@@ -126,7 +132,7 @@ def plot_policy(
                 top = bottom
     ax.add_collection(PolyCollection(boxes, facecolors=fills, edgecolors="white", lw=0.6))
     style.rows(ax, [words.name(node, 18) for node in shown])
-    ax.set(xlim=(-0.5, deadline - 0.5), xlabel=f"Slot{_of(len(shown), total)}")
+    ax.set(xlim=(-0.5, deadline - 0.5), xlabel=f"Slot{_of(min(most, total), total)}")
     ax.xaxis.set_major_locator(MaxNLocator(16, integer=True, steps=[1, 2, 5, 10], min_n_ticks=1))
     ax.grid(axis="y", color=style.FAINT, lw=0.6)
     if not shown:

@@ -19,7 +19,7 @@ from cmdp_lp.report import analysis, margins, nodes, search, style, svg, topolog
 
 _FULL, _HALF = 9.0, 4.4  # inches, at which a figure's text comes out as large as a caption's
 _CLOSE_UP = 0.15
-_MOST_TABLES = 60
+_MOST_TABLES, _MOST_PHASES = 60, 32
 
 
 def html(design: Design) -> str:
@@ -57,7 +57,7 @@ def html(design: Design) -> str:
         values |= {
             "close_up": _CLOSE_UP,
             "on_arrival": analysis.on_arrival(design),
-            "phases": study.phases(design.best.period, design.best.phase),
+            "phases": nodes.by_phase(design),
             "unstable_windows": sum(verdict != "stable" for verdict in replayed_stability(design)),
             "without": lambda link: stability(design.loop, deployed(design).links[link][1]),
             "margins": robustness(design),
@@ -68,7 +68,11 @@ def html(design: Design) -> str:
             "relaxed": analysis.is_relaxed(design),
             "routings": analysis.routings(design),
             "senders": len(nodes.senders(design)),
-            "tables": nodes.tables(design, _MOST_TABLES),
+            "tables": {
+                phase: nodes.tables(design, _MOST_TABLES, phase)
+                for phase in list(nodes.by_phase(design))[:_MOST_PHASES] or [None]
+            },
+            "most_tables": _MOST_TABLES,
             "tolerance": analysis.frontier_tolerance(design),
         }
     return _environment().get_template("page.html").render(values)

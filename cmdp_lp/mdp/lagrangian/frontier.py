@@ -54,31 +54,58 @@ class Frontiers:
 
         A question's means are over its runs. Each run has an entry in `question` and in `phase`.
         """
+        runs, points = np.bincount(question), self._free[:, phase, self._mdp.horizon - horizon[question]]
+        (usage, cost), by_run = _mean(points, question, runs), points[1]
+        gap, price, binds = np.zeros(len(runs)), np.zeros(len(runs)), usage > bound
+        if binds.any():
+            at, number = binds[question], binds.cumsum() - 1
+            found = self._search(horizon[binds], bound[binds], number[question[at]], phase[at], points[:, at])
+            usage[binds], (cost[binds], gap[binds], price[binds], by_run[at]) = bound[binds], found
+        return Least(cost, usage, gap + 4 * horizon * kernels.TIE * (cost + price * usage), by_run)
+
+    def _search(
+        self, horizon: Ints, bound: Floats, question: Ints, phase: Ints, rich: Floats
+    ) -> tuple[Floats, Floats, Floats, Floats]:
+        """Return the cost, the gap, the price and the cost by run, where the `rich` points overspend."""
         runs, slots = np.bincount(question), horizon[question]
+        cheap = np.repeat(self._resting[:, None], len(phase), axis=1)
+        low, high = _mean(cheap, question, runs), _mean(rich, question, runs)
 
-        def mean(points: Floats) -> Floats:
-            return np.array([np.bincount(question, part) for part in points]) / runs
+        def narrow(found: Floats, mean: Floats, where: NDArray[np.bool_] | bool) -> NDArray[np.bool_]:
+            over = mean[0] > bound
+            for by_run, by_question, side in ((rich, high, where & over), (cheap, low, where & ~over)):
+                np.copyto(by_run, found, where=side[question])
+                np.copyto(by_question, mean, where=side)
+            return np.asarray(over)
 
-        rich = self._free[:, phase, self._mdp.horizon - slots]
-        cheap, found = np.repeat(self._resting[:, None], len(phase), axis=1), rich.copy()
-        low, high, price = mean(cheap), mean(rich), np.zeros(len(runs))
-        binds, best = high[0] > bound, high
-        searching = binds.copy()
+        # One pass over a wide grid of prices serves every question, and spares each most of its steps.
+        top = max(float(self._resting[1]), 1e-100)
+        grid = np.geomspace(max(high[1].min() / 10, 1e-30 * top), top, _LANES - 1) / high[0].max()
+        phases, row = np.unique(phase, return_inverse=True)
+        table = np.array(
+            [self._passes(one, grid, np.full(len(grid), slots.max())) for one in phases.tolist()]
+        )
+        at, step = np.full(len(runs), _LANES // 2 - 1), _LANES // 2
+        while step:
+            found, step = table[row, slots, :, at[question]].T, step // 2
+            at += np.where(narrow(found, _mean(found, question, runs), True), step, -step)
+
+        price, searching = np.zeros(len(runs)), np.ones(len(runs), bool)
         while searching.any():
-            price[searching] = _slope(low[:, searching], high[:, searching])
-            at = searching[question]
-            found[:, at] = self._points(price[question[at]], phase[at], slots[at])
-            best = mean(found)
+            price[searching], going = _slope(low[:, searching], high[:, searching]), searching[question]
+            found[:, going] = self._points(price[question[going]], phase[going], slots[going])
+            best = _mean(found, question, runs)
             searching &= _under(best, low, high, price)
-            over, within = searching & (best[0] > bound), searching & (best[0] <= bound)
-            rich, high = np.where(over[question], found, rich), np.where(over, best, high)
-            cheap, low = np.where(within[question], found, cheap), np.where(within, best, low)
+            narrow(found, best, searching)
 
-        usage, span = np.minimum(high[0], bound), np.where(binds, high[0] - low[0], 1.0)
-        thrift, spend = (high[0] - usage) / span, np.where(binds, (usage - low[0]) / span, 1.0)
-        cost, proven = thrift * low[1] + spend * high[1], best[1] + price * (best[0] - usage)
-        gap = np.maximum(cost - proven, 0.0) + 4 * horizon * kernels.TIE * (cost + price * usage)
-        return Least(cost, usage, gap, thrift[question] * cheap[1] + spend[question] * rich[1])
+        thrift, spend = np.array([high[0] - bound, bound - low[0]]) / (high[0] - low[0])
+        cost, proven = thrift * low[1] + spend * high[1], best[1] + price * (best[0] - bound)
+        return (
+            cost,
+            (cost - proven).clip(min=0),
+            price,
+            thrift[question] * cheap[1] + spend[question] * rich[1],
+        )
 
     def corners(self, tolerance: float) -> tuple[Floats, Floats, Floats]:
         """Return the usage, cost and onward slope of each corner, within `tolerance` of the frontier."""
@@ -105,19 +132,28 @@ class Frontiers:
         mdp, order = self._mdp, np.lexsort((price, -horizon, phase))
         differs = np.append(True, np.diff([price[order], horizon[order], phase[order]]).any(axis=0))
         price, phase, horizon = (part[order[differs]] for part in (price, phase, horizon))
-        points, starts = np.empty((2, len(price))), np.flatnonzero(mdp.initial)
+        points = np.empty((2, len(price)))
         cuts = {*range(0, len(price), _LANES), *phase.searchsorted(np.arange(mdp.phases + 1)).tolist()}
         for first, last in pairwise(sorted(cuts)):
-            slots, totals = horizon[first:last], np.empty((2, mdp.states, 2, last - first))
-            totals[:] = self._tracked[:, mdp.pairs : -1].T[..., None]
-            lasting = (-slots).searchsorted(-np.arange(slots[0] + 2), side="right")
-            model = mdp.moves, self._window, self._allowed, self._tracked, mdp.horizon
-            _side_by_side(*model, int(phase[first]), price[first:last], lasting, totals)
-            ends = totals[slots[:, None] % 2, starts, :, np.arange(last - first)[:, None]]
-            points[:, first:last] = (mdp.initial[starts] @ ends).T
+            table = self._passes(int(phase[first]), price[first:last], horizon[first:last])
+            points[:, first:last] = table[horizon[first:last], :, np.arange(last - first)].T
         found = np.empty((2, len(order)))
         found[:, order] = points[:, differs.cumsum() - 1]
         return found
+
+    def _passes(self, phase: int, price: Floats, horizon: Ints) -> Floats:
+        """Return the points as ``[slots, 2, price]``, up to each price's horizon. Those must not rise."""
+        mdp, points = self._mdp, np.zeros((horizon[0] + 1, 2, len(price)))
+        totals = np.empty((2, mdp.states, 2, len(price)))
+        totals[:] = self._tracked[:, mdp.pairs : -1].T[..., None]
+        lasting = (-horizon).searchsorted(-np.arange(len(points)), side="right")
+        model = mdp.moves, self._window, self._allowed, self._tracked, mdp.initial, mdp.horizon
+        _side_by_side(*model, phase, price, lasting, totals, points)
+        return points
+
+
+def _mean(points: Floats, question: Ints, runs: Ints) -> Floats:
+    return np.array([np.bincount(question, part) for part in points]) / runs
 
 
 def _slope(cheap: Floats, rich: Floats) -> Floats:
@@ -136,22 +172,25 @@ def _side_by_side(
     window: kernels.Window,
     allowed: NDArray[np.bool_],
     tracked: Floats,
+    initial: Floats,
     horizon: int,
     phase: int,
     price: Floats,
     lasting: Ints,
     totals: Floats,
+    points: Floats,
 ) -> None:
     """Run a backward pass at each price, of which the first `lasting[d]` go on for d slots or more.
 
-    ``totals[d % 2, state]`` gets the usage and the cost with d slots to go, by price.
+    ``totals[d % 2, state]`` gets the usage and the cost with d slots to go, by price. Their means
+    over the first state are added to ``points[d]``.
     """
-    for left in range(1, len(lasting) - 1):
+    for left in range(1, len(lasting)):
         slot, now, later = horizon - left, totals[left % 2], totals[1 - left % 2]
         layer = np.uint64(moves.cycle[phase, slot % moves.cycle.shape[1]] * len(moves.state))
         may = allowed[slot % len(allowed)]
         for state in range(len(now)):
-            if slot > window.last[state] or left + window.first[state] >= len(lasting) - 1:
+            if slot > window.last[state] or left + window.first[state] >= len(lasting):
                 continue
             lanes = lasting[left + window.first[state]]
             usage, cost, usage_here, cost_here = (
@@ -174,3 +213,7 @@ def _side_by_side(
                     paid = costs + (stay * cost_here[lane] + move * cost_there[lane])
                     better = paid + price[lane] * used < cost[lane] + price[lane] * usage[lane]
                     usage[lane], cost[lane] = used if better else usage[lane], paid if better else cost[lane]
+        for state in range(len(now)):
+            for lane in range(lasting[left] if initial[state] else 0):
+                points[left, 0, lane] += initial[state] * now[state, 0, lane]
+                points[left, 1, lane] += initial[state] * now[state, 1, lane]
