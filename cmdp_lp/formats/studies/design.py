@@ -224,6 +224,8 @@ def _check_fit(design: Design, name: str) -> None:
         return
     if not (math.isclose(controller.period, best.period) and math.isclose(controller.lag, best.lag)):
         raise InputError(f"{name}, controller: its period and lag are not those of the best candidate")
+    if controller.slots != (best.deadline if design.study.on_arrival else None):
+        raise InputError(f"{name}, controller: it is not for the study's actuation, {design.study.actuation}")
     turns = len(best.by_phase or [None])
     if design.weights is not None and design.weights.shape != (turns, best.deadline):
         raise InputError(f"{name}, weights: expected {turns} row(s) of {best.deadline}, by phase and slot")
