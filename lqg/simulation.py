@@ -50,7 +50,7 @@ def simulate(
         It is reset, and then stepped once a tick. Any setpoints are zero.
     arrivals
         One boolean for each period, at least 200: whether its sample arrives within the lag. For a loop
-        that acts on arrival, the number of slots that each sample took, from 1, with 0 or None if it is lost.
+        that acts on arrival, the slot in which each sample arrives, from 0, with −1 or None if it is lost.
     rng
         A seed or a generator for the two noises.
     confidence
@@ -120,13 +120,13 @@ def _ticks_taken(loop: Loop, arrivals: ArrayLike) -> Indices:
     else:
         slots = round(loop.period / loop.slot)
         if given.ndim == 1 and given.dtype == object:
-            given = np.array([0 if each is None else each for each in given])
-        if given.ndim != 1 or given.dtype.kind not in "iuf" or not np.isin(given, range(slots + 1)).all():
+            given = np.array([-1 if each is None else each for each in given])
+        if given.ndim != 1 or given.dtype.kind not in "iuf" or not np.isin(given, range(-1, slots)).all():
             raise InputError(
-                f"arrivals: must be a flat array of the slots that each sample took, from 1 to {slots}, "
-                "with 0 or None for one that is lost"
+                f"arrivals: must be a flat array of the slot in which each sample arrives, from 0 to "
+                f"{slots - 1}, with -1 or None for one that is lost"
             )
-        taken = np.where(given > 0, given.astype(int), -1)
+        taken = np.where(given >= 0, given.astype(int) + 1, -1)
     if len(taken) < _MIN_PERIODS:
         raise InputError(f"arrivals: has {len(taken)} periods, but an interval takes {_MIN_PERIODS}")
     return taken

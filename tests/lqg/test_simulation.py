@@ -33,11 +33,11 @@ def test_several_inputs_and_outputs_at_any_lag(random_problem, lag, kind):
 @pytest.mark.parametrize("kind", ["time-varying", "constant"])
 def test_acting_on_arrival(unstable, kind):
     loop, arrival = lqg.on_arrival(*unstable, period=0.3, slot=0.1), [0.4, 0.1, 0.45]
-    slots = np.random.default_rng(0).choice([1, 2, 3, None], 8000, p=[*arrival, 0.05])
+    slots = np.random.default_rng(0).choice([0, 1, 2, None], 8000, p=[*arrival, 0.05])
     result = lqg.simulate(loop, loop.controller(arrival, filter=kind), slots, rng=1)
     predicted = loop.cost_bounds(arrival) if kind == "constant" else loop.expected_cost(arrival)
     assert result.trusted and result.lower <= predicted.upper <= result.upper < 1.3 * result.lower
-    with pytest.raises(lqg.InputError, match=r"^arrivals: .* from 1 to 3"):
+    with pytest.raises(lqg.InputError, match=r"^arrivals: .* from 0 to 2"):
         lqg.simulate(loop, loop.controller(), arrivals(1, 500))
     with pytest.raises(lqg.InputError, match=r"^controller: acts after a lag"):
         lqg.simulate(loop, lqg.sample(*unstable, period=0.3, lag=0.3).controller(), slots)
