@@ -12,7 +12,6 @@ from lqg.errors import AccuracyWarning, InputError, NumericalError
 from lqg.finite.horizon import FiniteHorizon, plan
 from lqg.model import checks
 from lqg.model.plant import Cost, Plant, check_pair
-from lqg.model.sampling import hold
 from lqg.model.units import rescaled
 from lqg.numerics.matrices import Array, congruent, frozen
 from lqg.numerics.riccati import correct
@@ -34,14 +33,15 @@ class Loop:
     plant, cost, period, lag
         As given to `sample`.
     gain
-        The feedback u = −gain · [x estimate; previous u]. It does not depend on the reliability.
+        The feedback u = −gain · [x estimate; u(k−1); …; u(k−d)], where d is 1 unless the lag and the dead
+        time together outlast an input. It does not depend on the reliability.
     critical_reliability
         Above this the upper bound on the cost is finite, so the loop is mean-square stable.
     necessary_reliability
         1 − 1/max|λ|² over the eigenvalues of e^{Ah}. At or below it no controller is mean-square stable.
         Both are 0 for a stable plant, which is stable even at reliability 0.
     slot
-        The seconds between inputs if the loop acts on arrival, and otherwise None.
+        The seconds in a slot if the loop acts on arrival, and otherwise None.
     """
 
     plant: Plant = field(repr=False)
@@ -208,7 +208,8 @@ class Loop:
             The covariance of the first state, n×n; zero by default.
         """
         checks.choice("criterion", criterion, CRITERIA)
-        self._needs_fixed_lag("finite_horizon")
+        if self.slot is not None:
+            raise InputError("finite_horizon: is for a loop with a fixed lag, but this one acts on arrival")
         return plan(
             self._design,
             checks.reliability(reliability),
@@ -237,17 +238,10 @@ class Loop:
         checks.choice("filter", filter, ("time-varying", "constant"))
         cycle = None if reliability is None else self._delivery(reliability).reliability[:, 0]
         plant, units = self._design.plant, self._design.units
-        x, u, y, noise = units.state, units.input, units.output, plant.measurement_noise
-        matrices: dict[str, Any]
-        if self.slot is None:
-            whole, before, after = self._design.holds
-            timing = {"previous_drive": rescaled(after.transition @ before.drive, x, u), "gain": self.gain}
-        else:
-            whole = after = hold(plant, self._design.cost, np.array([self.slot]))[0]
-            timing = {"slots": round(self.period / self.slot), "gain": self.gain[:, : len(x)]}
+        x, y, noise, parts = units.state, units.output, plant.measurement_noise, self._model()
         if filter == "time-varying":
-            matrices = {
-                "process_noise": rescaled(whole.noise, x, 1 / x),
+            parts |= {
+                "process_noise": rescaled(self._design.holds[0].noise, x, 1 / x),
                 "measurement_noise": self.plant.measurement_noise,
                 "initial_covariance": rescaled(self._prior(1.0, noise), x, 1 / x),
             }
@@ -265,27 +259,42 @@ class Loop:
             )
         else:
             prior = self._prior(cycle[0], noise)
-            matrices = {"filter_gain": rescaled(correct(prior, plant.C, noise)[0], x, y)}
-            if self.slot is not None:  # A controller that version 1 of the file can hold stays one.
-                matrices["innovation_covariance"] = rescaled(congruent(plant.C, prior) + noise, y, 1 / y)
-        return Controller(
-            period=self.period,
-            lag=self.lag,
-            transition=rescaled(whole.transition, x, x),
-            drive=rescaled(after.drive, x, u),
-            C=self.plant.C,
-            **timing,
-            **matrices,
-        )
+            parts["filter_gain"] = rescaled(correct(prior, plant.C, noise)[0], x, y)
+            # A controller that version 1 of the file can hold stays one.
+            if self.slot or self._design.history > 1 or plant.D.any():
+                parts["innovation_covariance"] = rescaled(congruent(plant.C, prior) + noise, y, 1 / y)
+        return Controller(**parts)
+
+    def _model(self) -> dict[str, Any]:
+        """Return all of a controller but its filter."""
+        design, (whole, before, after) = self._design, self._design.holds
+        x, u, D = design.units.state, design.units.input, self.plant.D
+        # Over a tick, the oldest input in the history acts until the switch, and the next one after it.
+        drives, seen = np.zeros((design.history + 1, len(x), len(u))), np.zeros((design.history, *D.shape))
+        drives[-2:], seen[-1] = rescaled(np.array([after.drive, after.transition @ before.drive]), x, u), D
+        parts = {
+            "period": self.period,
+            "lag": self.lag if self.slot else min(self.lag, design.history * self.period),
+            "slots": self.slot and round(self.period / design.step[0]),
+            "transition": rescaled(whole.transition, x, x),
+            "drive": drives[0],
+            "C": self.plant.C,
+        }
+        if self.slot and not self.plant.delay:
+            return parts | {"gain": self.gain[:, : len(x)], "feedthrough": D if D.any() else None}
+        return parts | {
+            "gain": self.gain,
+            "previous_drive": np.concatenate(drives[1:], axis=1),
+            "previous_feedthrough": np.concatenate(seen, axis=1) if D.any() else None,
+        }
 
     def slot_model(self) -> SlotModel:
-        """Return the matrices, in your units, with which a loop that acts on arrival is run slot by slot."""
+        """Return the matrices, in your units, of one input's hold in a loop that acts on arrival."""
         if self.slot is None:
             raise InputError("slot_model: is for a loop that acts on arrival; make one with on_arrival")
-        over = hold(self._design.plant, self._design.cost, np.array([self.slot]))[0]
-        x, u = self._design.units.state, self._design.units.input
+        over, x, u = self._design.holds[0], self._design.units.state, self._design.units.input
         parts = rescaled(over.transition, x, x), rescaled(over.drive, x, u), rescaled(over.noise, x, 1 / x)
-        return SlotModel(*map(frozen, (*parts, self.gain[:, : len(x)])))
+        return SlotModel(*map(frozen, (*parts, rescaled(self._design.feedback[0], u, x))))
 
     def _delivery(self, reliability: ArrayLike) -> Delivery:
         if self.slot is None:
@@ -293,10 +302,6 @@ class Loop:
         else:
             known = checks.arrivals("reliability", reliability, round(self.period / self.slot))
         return Delivery(known[: 1 if (known == known[0]).all() else None, None])
-
-    def _needs_fixed_lag(self, name: str) -> None:
-        if self.slot is not None:
-            raise InputError(f"{name}: is for a loop with a fixed lag, but this one acts on arrival")
 
     def _prior(self, reliability: float, measurement_noise: Array) -> Array:
         return self._design.prior(reliability, measurement_noise)
@@ -313,11 +318,12 @@ def sample(plant: Plant, cost: Cost, *, period: float, lag: float) -> Loop:
     Parameters
     ----------
     plant, cost
-        The continuous problem.
+        The problem.
     period
         Seconds between samples.
     lag
-        Seconds from a sample to the input computed from it, between 0 and the period.
+        Seconds from a sample to the input computed from it. It may be longer than the period, but a sample
+        must still arrive before the next is taken. The plant's dead time comes on top.
 
     Raises
     ------
@@ -328,7 +334,8 @@ def sample(plant: Plant, cost: Cost, *, period: float, lag: float) -> Loop:
     """
     check_pair(plant, cost)
     period = checks.number("period", period)
-    return _loop(plant, cost, period, checks.lag(period, lag), None)
+    lags = checks.lags(np.array([period]), np.array([checks.number("lag", lag)]), plant.dt)
+    return _loop(plant, cost, period, float(lags[0]), None)
 
 
 def on_arrival(plant: Plant, cost: Cost, *, period: float, slot: float) -> Loop:
@@ -336,22 +343,23 @@ def on_arrival(plant: Plant, cost: Cost, *, period: float, slot: float) -> Loop:
 
     It sets the input at the start of every slot from its running estimate, and folds a sample in at the end
     of the slot in which it arrives. A sample lives one period, so `lag` is the period. `gain` acts on the
-    estimate of the present state, and is zero on the previous input.
+    estimate of the present state, and on the inputs that are still within the dead time. A discrete plant's
+    input changes only where a slot and a step start together.
 
     Parameters
     ----------
     plant, cost
-        The continuous problem.
+        The problem.
     period, slot
         Seconds between samples, and between inputs. The period is a whole number of slots.
     """
     check_pair(plant, cost)
     period = checks.number("period", period)
-    return _loop(plant, cost, period, period, checks.slot(np.array([period]), slot))
+    return _loop(plant, cost, period, period, checks.slot(np.array([period]), slot, plant.dt))
 
 
 def _loop(plant: Plant, cost: Cost, period: float, lag: float, slot: float | None) -> Loop:
     sampled = SampledLoop.of(plant, cost, period, lag, slot)
-    gain = frozen(sampled.units.feedback(sampled.gain[0]))
+    gain = frozen(sampled.units.feedback(sampled.feedback[0] @ sampled.ahead))
     critical, necessary = float(sampled.critical[0]), float(sampled.necessary[0])
     return Loop(plant, cost, period, lag, gain, critical, necessary, sampled, slot)

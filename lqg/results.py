@@ -62,10 +62,24 @@ class Slopes(Sweep):
 
 
 @dataclass(frozen=True, eq=False)
+class Response:
+    """A run without noise. `output` and `input` have a row for each `time`, in seconds from the step.
+
+    `input` is the controller's, as it acts on the plant from that time until the next. `lost` has the
+    times at which the samples that never arrived were taken.
+    """
+
+    time: Array
+    output: Array
+    input: Array
+    lost: Array
+
+
+@dataclass(frozen=True, eq=False)
 class SlotModel:
     """One slot of a loop that acts on arrival: next x = transition · x + drive · u + v, and u = −gain · x.
 
-    `noise` is the covariance of v.
+    `noise` is the covariance of v. With dead time, x is the state predicted for when u starts to act.
     """
 
     transition: Array

@@ -1,15 +1,9 @@
-"""The continuous plant under a real controller: a check on everything that is predicted.
+"""The plant under a real controller: a check on everything that is predicted, and its step responses."""
 
-The dynamics and the cost are worked out afresh here, by other means than in `lqg.model.sampling`.
-"""
-
-import math
 import warnings
-from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.linalg import expm
 
 from lqg.controller import Controller
 from lqg.controller.law import Law
@@ -17,16 +11,16 @@ from lqg.errors import AccuracyWarning, InputError, NumericalError
 from lqg.finite.tails import estimate, variance_is_finite
 from lqg.loop import Loop
 from lqg.model import checks
-from lqg.model.plant import Plant, held_dynamics, joint_weight
+from lqg.model.plant import joint_weight
 from lqg.model.units import rescaled
-from lqg.numerics.matrices import Array, Indices, Mask, square_root
+from lqg.numerics.matrices import Array, Indices, Mask, frozen, square_root
 from lqg.numerics.riccati import correct
-from lqg.results import Estimate
+from lqg.results import Estimate, Response
+from lqg.rig import Rig
 from lqg.steady.sampled import SampledLoop
 
 _BATCHES = 20
 _MIN_PERIODS = 200
-_MAX_PANELS = 5_000
 #: About the most numbers that the paths of one block of periods may hold.
 _BLOCK_NUMBERS = 2**20
 
@@ -40,12 +34,12 @@ def simulate(
     confidence: float = 0.99,
     reliability: ArrayLike | None = None,
 ) -> Estimate:
-    """Measure the cost per second of the continuous plant under a controller.
+    """Measure the cost per second of the plant under a controller.
 
     Parameters
     ----------
     loop
-        Gives the continuous plant, the cost and the timing.
+        Gives the plant, the cost and the timing.
     controller
         It is reset, and then stepped once a tick. Any setpoints are zero.
     arrivals
@@ -71,11 +65,11 @@ def simulate(
         If the cost's variance is infinite at the share of samples that arrive, or the batches are
         too short to be independent; `trusted` is then False.
     """
-    law = _fitting_law(loop, controller)
-    taken = _ticks_taken(loop, arrivals)
+    sampled, law, taken = _wired(loop, controller, arrivals)
+    if len(taken) < _MIN_PERIODS:
+        raise InputError(f"arrivals: has {len(taken)} periods, but an interval takes {_MIN_PERIODS}")
     confidence = checks.fraction("confidence", confidence)
     cycle = _shown_cycle(taken >= 0) if reliability is None else checks.cycle(reliability)
-    sampled = SampledLoop.of(loop.plant, loop.cost, loop.period, loop.lag, loop.slot)
     costs = _period_costs(sampled, controller, taken, checks.generator(rng))
     length = len(costs) // (_BATCHES + 1)
     batches = costs[-_BATCHES * length :].reshape(_BATCHES, length).mean(axis=1) / loop.period
@@ -88,48 +82,88 @@ def simulate(
             f"at reliability {share:.4g} the cost's variance is infinite, or not known to be "
             "finite: rare long outages dominate, so the estimate is probably too low"
         )
-    elif length < 5 * _memory(law, errors, share):
+    elif length < 5 * _memory(sampled, law, errors, share):
         doubt = f"{len(costs)} periods are too few for so slow a loop; simulate more"
     if doubt:
         warnings.warn(f"the confidence interval cannot be trusted: {doubt}", AccuracyWarning, stacklevel=2)
     return estimate(batches, confidence, trusted=doubt is None)
 
 
-def _fitting_law(loop: Loop, controller: Controller) -> Law:
+def step_response(
+    loop: Loop,
+    controller: Controller,
+    arrivals: ArrayLike,
+    *,
+    setpoint: ArrayLike | None = None,
+    load: ArrayLike | None = None,
+) -> Response:
+    """Run the loop from rest, without noise, after a step at the instant of the first sample.
+
+    Parameters
+    ----------
+    loop, arrivals
+        As for `simulate`. The run lasts as many periods as there are arrivals, which may be few.
+    controller
+        It is left as it is. `Controller.tracking` makes one that follows setpoints and removes loads.
+    setpoint
+        The new value for each of the controller's `held_outputs`.
+    load
+        A constant that is added to each input where it acts, after any dead time.
+    """
+    sampled, law, taken = _wired(loop, controller, arrivals)
+    controller, plant, units = Controller(**law.arguments()), sampled.plant, sampled.units
+    if setpoint is not None:
+        controller.setpoint = setpoint
+    added = np.zeros(law.inputs) if load is None else checks.vector("load", load, law.inputs) / units.input
+    rig, states = Rig(sampled, controller, taken), len(plant.A)
+    path = [np.concatenate([np.zeros(states), added])]
+    for tick in range(len(taken) * rig.ticks):
+        # The first hold began before the step, so the load acts on its last part only.
+        rig.advance(tick, 0.0, 0.0 if tick else sampled.holds[1].drive @ added, added)
+        path.append(rig.held)
+    time = np.append(0.0, sampled.switch + sampled.step[0] * np.arange(len(path) - 1))
+    time, held = (part[int(not sampled.switch) :] for part in (time, np.array(path)))
+    output, inputs = (
+        units.output * (held @ np.hstack([plant.C, plant.D]).T),
+        units.input * (held[:, states:] - added),
+    )
+    return Response(*map(frozen, (time, output, inputs, loop.period * np.flatnonzero(taken < 0))))
+
+
+def _wired(loop: Loop, controller: Controller, arrivals: ArrayLike) -> tuple[SampledLoop, Law, Indices]:
+    """Check that the three fit. Return the loop, the law, and each sample's ticks on its way or −1."""
+    sampled = SampledLoop.of(loop.plant, loop.cost, loop.period, loop.lag, loop.slot)
     law = Law.checked(controller.to_dict())
     if not np.allclose([law.period, law.lag], [loop.period, loop.lag], rtol=1e-9, atol=0):
         raise InputError(
             f"controller: is for period {law.period:g} s and lag {law.lag:g} s, "
             f"but the loop has {loop.period:g} s and {loop.lag:g} s"
         )
-    if law.slots != (slots := loop.slot and round(loop.period / loop.slot)):
+    if law.slots != (slots := loop.slot and round(loop.period / sampled.step[0])):
         theirs, ours = (f"on arrival, {n} times a period" if n else "after a lag" for n in (law.slots, slots))
         raise InputError(f"controller: acts {theirs}, but the loop {ours}")
     if (law.outputs, law.states - law.loads, law.inputs) != (len(loop.plant.C), *loop.plant.B.shape):
         raise InputError("controller: is for a plant with other numbers of states, inputs or outputs")
-    return law
+    if max(law.history, 1) != sampled.history:
+        raise InputError("controller: is for a plant with another dead time")
+    return sampled, law, _ticks_taken(loop, arrivals, law.slots or 1)
 
 
-def _ticks_taken(loop: Loop, arrivals: ArrayLike) -> Indices:
-    """Return the ticks from each sample to the one at which the controller gets it, or −1."""
+def _ticks_taken(loop: Loop, arrivals: ArrayLike, ticks: int) -> Indices:
     given = np.asarray(arrivals)
     if loop.slot is None:
         if given.ndim != 1 or given.dtype != bool:
             raise InputError("arrivals: must be a flat array of booleans, one for each period")
-        taken = np.where(given, 0, -1)
-    else:
-        slots = round(loop.period / loop.slot)
-        if given.ndim == 1 and given.dtype == object:
-            given = np.array([-1 if each is None else each for each in given])
-        if given.ndim != 1 or given.dtype.kind not in "iuf" or not np.isin(given, range(-1, slots)).all():
-            raise InputError(
-                f"arrivals: must be a flat array of the slot in which each sample arrives, from 0 to "
-                f"{slots - 1}, with -1 or None for one that is lost"
-            )
-        taken = np.where(given >= 0, given.astype(int) + 1, -1)
-    if len(taken) < _MIN_PERIODS:
-        raise InputError(f"arrivals: has {len(taken)} periods, but an interval takes {_MIN_PERIODS}")
-    return taken
+        return np.where(given, 0, -1)
+    slots = round(loop.period / loop.slot)
+    if given.ndim == 1 and given.dtype == object:
+        given = np.array([-1 if each is None else each for each in given])
+    if given.ndim != 1 or given.dtype.kind not in "iuf" or not np.isin(given, range(-1, slots)).all():
+        raise InputError(
+            "arrivals: must be a flat array of the slot in which each sample arrives, from 0 to "
+            f"{slots - 1}, with -1 or None for one that is lost"
+        )
+    return np.where(given >= 0, given.astype(int) * ticks // slots + 1, -1)
 
 
 def _shown_cycle(arrived: Mask) -> Array:
@@ -155,68 +189,16 @@ def _errors(law: Law) -> tuple[Array, Array]:
     return rescaled(lost, scale, scale), rescaled(lost - lost @ gain @ known["C"], scale, scale)
 
 
-def _memory(law: Law, errors: tuple[Array, Array], reliability: float) -> float:
+def _memory(sampled: SampledLoop, law: Law, errors: tuple[Array, Array], reliability: float) -> float:
     """Return the time constant, in periods, of the slowest mean decay of the state or of its estimate."""
     # The Kalman gain rises after losses, so its loss-free value is taken as if it always acted.
     share = reliability if law.filter == "constant" else 1.0
-    loads = range(law.states - law.loads, law.states)  # No feedback moves them.
-    regulated = np.delete(np.delete(law.regulated()[0], loads, 0), loads, 1)
+    over = sampled.holds[0]
+    regulated = over.transition - over.drive @ sampled.feedback[0]
     parts = regulated, (1 - share) * errors[0] + share * errors[1]
     feedback, filtering = (np.abs(np.linalg.eigvals(part)).max() for part in parts)
-    return 1 / max(1 - max(feedback ** (law.slots or 1), filtering), 1e-12)
-
-
-@dataclass(frozen=True)
-class _Grid:
-    """Instants from one actuation to the next, with what happens from each to the one after."""
-
-    #: Quadrature weights, in seconds.
-    weights: Array
-    #: The place of the sampling instant.
-    sample: int
-    #: The map from [x; u] at the actuation to its mean at each instant.
-    responses: Array
-    transitions: Array
-    noise_roots: Array
-
-
-def _grid(plant: Plant, period: float, lag: float) -> _Grid:
-    """Lay Gauss–Legendre panels over a hold, each short against every mode that is still alive.
-
-    The expected rate of cost is smooth within a hold, so the quadrature adds no bias to speak of.
-    """
-    modes = np.linalg.eigvals(plant.A)
-    edges = [0.0]
-    while edges[-1] < period:
-        liveliness = np.abs(modes) * np.exp(modes.real.clip(max=0) * edges[-1] / 4)
-        edges.append(min(edges[-1] + 1 / max(2 * liveliness.max(), 4 / period), period))
-        if len(edges) > _MAX_PANELS:
-            raise InputError("loop: the plant oscillates too many times in one period to be simulated")
-    nodes, weights = np.polynomial.legendre.leggauss(4)
-    halves = np.diff(edges)[:, None] / 2
-    times = np.append(np.array(edges)[:-1, None] + halves * (1 + nodes), [period - lag, period])
-    order = np.argsort(times, kind="stable")
-    times = times[order]
-    transitions, noises = zip(*(_diffuse(plant, step) for step in np.diff(times, prepend=0.0)), strict=True)
-    return _Grid(
-        weights=np.append(halves * weights, [0.0, 0.0])[order],
-        sample=int(np.flatnonzero(order == len(times) - 2)[0]),
-        responses=expm(times[:, None, None] * held_dynamics(plant)),
-        transitions=np.array(transitions),
-        noise_roots=np.array([square_root(noise) for noise in noises]),
-    )
-
-
-def _diffuse(plant: Plant, time: float) -> tuple[Array, Array]:
-    """Return the transition and the noise over a time, by Van Loan's method on a piece short enough."""
-    A, states = plant.A, len(plant.A)
-    halvings = math.ceil(math.log2(max(np.linalg.norm(A, 1) * time, 1.0)))
-    block = expm(np.block([[A, plant.process_noise], [np.zeros_like(A), -A.T]]) * time / 2**halvings)
-    transition = block[:states, :states]
-    noise = block[:states, states:] @ transition.T
-    for _ in range(halvings):
-        transition, noise = transition @ transition, noise + transition @ noise @ transition.T
-    return transition, noise
+    under_way = (sampled.history - 1) / (law.slots or 1)
+    return under_way + 1 / max(1 - max(feedback ** (law.slots or 1), filtering), 1e-12)
 
 
 @np.errstate(all="ignore")
@@ -228,16 +210,11 @@ def _period_costs(
     The plant is linear, so its path is the response to the noise plus that to the state and input at
     the last actuation. Only the latter has to wait for the controller.
     """
-    plant, units = sampled.plant, sampled.units
-    ticks = controller.slots or 1
-    grid = _grid(plant, sampled.period[0] / ticks, 0.0 if controller.slots else sampled.lag[0])
-    (states, inputs), weight = plant.B.shape, joint_weight(sampled.cost)
-    to_output, to_end = plant.C @ grid.responses[grid.sample, :states], grid.responses[-1, :states]
+    plant, rig = sampled.plant, Rig(sampled, controller, taken)
+    grid, (states, inputs), weight = rig.grid, plant.B.shape, joint_weight(sampled.cost)
     sensor_root = square_root(plant.measurement_noise)
     size = max(_BLOCK_NUMBERS // grid.responses[..., 0].size, 1)
-    costs, held = np.full(len(taken) * ticks, np.inf), np.zeros(states + inputs)
-    stamps = {stamp * ticks + age: stamp for stamp, age in enumerate(taken.tolist()) if age >= 0}
-    samples: dict[int | None, Array] = {}
+    costs = np.full(len(taken) * rig.ticks, np.inf)
     controller.reset()
     for start in range(0, len(costs), size):
         block = range(start, min(start + size, len(costs)))
@@ -251,14 +228,11 @@ def _period_costs(
         starts = np.empty((len(block), states + inputs))
         try:
             for tick, error, pushed in zip(block, errors, drift[-1], strict=True):
-                starts[tick - start], stamp = held, stamps.get(tick)
-                if tick % ticks == 0 and taken[tick // ticks] >= 0:
-                    samples[tick // ticks] = units.output * (to_output @ held + error)
-                command = controller.step(samples.pop(stamp, None), stamp=stamp)
-                held = np.concatenate([to_end @ held + pushed, command / units.input])
+                starts[tick - start] = rig.held
+                rig.advance(tick, error, pushed)
         except (InputError, NumericalError):  # The shapes were checked, so something overflowed.
             break
         path = starts @ grid.responses.mT
         path[..., :states] += drift
         costs[start : start + size] = grid.weights @ np.einsum("tki,tki->tk", path @ weight, path)
-    return costs.reshape(-1, ticks).sum(axis=1)
+    return costs.reshape(-1, rig.ticks).sum(axis=1)

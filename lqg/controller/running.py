@@ -71,9 +71,9 @@ class Controller:
         law = self._law
         z = np.zeros(self._kept + law.inputs)
         if estimate is not None:
-            z[: law.states - law.loads] = _vector("estimate", estimate, law.states - law.loads)
+            z[: law.states - law.loads] = checks.vector("estimate", estimate, law.states - law.loads)
         if applied is not None:
-            z[law.states :] = np.tile(_vector("applied", applied, law.inputs), law.history + 1)
+            z[law.states :] = np.tile(checks.vector("applied", applied, law.inputs), law.history + 1)
         self._first_stamp = checks.count("stamp", stamp, least=0)
         self._z, self._ticks, self._used_stamp = z, 0, -1
         self._expected: Array = np.zeros(law.outputs)
@@ -89,7 +89,7 @@ class Controller:
     def setpoint(self, value: ArrayLike) -> None:
         if not self.held_outputs:
             raise InputError("setpoint: this controller holds no output; make one that does with `tracking`")
-        self._setpoint = frozen(_vector("setpoint", value, len(self.held_outputs)))
+        self._setpoint = frozen(checks.vector("setpoint", value, len(self.held_outputs)))
         self._offset = self._law.matrices["setpoint_gain"] @ self._setpoint
 
     @property
@@ -133,7 +133,7 @@ class Controller:
         sample = None if measurement is None else self._received(measurement, stamp, due)
         z, expected = self._z.copy(), self._expected
         if applied is not None:
-            z[kept:] = _vector("applied", applied, law.inputs)
+            z[kept:] = checks.vector("applied", applied, law.inputs)
         if age == 1:
             expected = self._sensor @ z[: self._sensor.shape[1]]
         estimate = law.predictor @ z if self._ticks else z[:states]
@@ -242,10 +242,3 @@ class Controller:
             return cls.from_dict(files.read(path))
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-
-
-def _vector(name: str, value: ArrayLike, size: int) -> Array:
-    values = checks.numbers(name, value).ravel()
-    if len(values) != size:
-        raise InputError(f"{name}: has {len(values)} values, but must have {size}")
-    return values

@@ -30,7 +30,8 @@ class FiniteHorizon:
     Attributes
     ----------
     gains
-        The feedback of each period: u[k] = −gains[k] · [x estimate; previous u].
+        The feedback of each period: u[k] = −gains[k] · [x estimate; previous inputs]. It is zero for an
+        input that would act after the end.
     duration
         The horizon in seconds, a whole number of periods.
     lower, upper
@@ -105,8 +106,10 @@ def plan(
 ) -> FiniteHorizon:
     """Solve the problem from one actuation to the next, as the stationary design does."""
     plant, units, period, states = sampled.plant, sampled.units, float(sampled.period[0]), len(initial)
-    steps = _count_steps(duration, period, sum(plant.B.shape) ** 2)
-    whole, first, last = sampled.holds
+    periods = _count_steps(duration, period, sum(plant.B.shape) * sampled.ahead.shape[1])
+    if (steps := periods - sampled.history + 1) < 1:
+        raise InputError(f"duration: ends before the first input acts, after {sampled.lead[0]:g} s")
+    (whole, _, last), first = sampled.holds, sampled.over_lead[0]
     x = units.state
     terminal, initial = rescaled(terminal, x, 1 / x), rescaled(initial, 1 / x, x)
 
@@ -121,7 +124,7 @@ def plan(
     floor += float(inner(first.weight[:states, :states] + congruent(first.transition.T, cost_to_go), initial))
     if not math.isfinite(floor):
         raise NumericalError("the control Riccati recursion overflowed")
-    divisor = steps * sampled.per_period(criterion)
+    divisor = periods * sampled.per_period(criterion)
 
     # With independent noises the outputs can be taken one at a time, and nothing is inverted.
     scaled, scale = unit_diagonal(plant.measurement_noise)
@@ -146,12 +149,12 @@ def plan(
         )
 
     if criterion == "per-sample":
-        floor -= steps * float(whole.noise_cost)
+        floor -= periods * float(whole.noise_cost)
     floor /= divisor
     lower, upper = map(float, floor + np.maximum.accumulate(error_bounds))
     finite_variance = variance_is_finite(sampled, reliability)
-    given = frozen(units.feedback(feedbacks @ first.response))
-    return FiniteHorizon(given, steps * period, lower, upper, filtering, floor, finite_variance)
+    given = frozen(np.pad(units.feedback(feedbacks @ sampled.ahead), [(0, periods - steps), (0, 0), (0, 0)]))
+    return FiniteHorizon(given, periods * period, lower, upper, filtering, floor, finite_variance)
 
 
 def _count_steps(duration: float, period: float, numbers_per_step: int) -> int:
@@ -171,8 +174,10 @@ def _step_back(over: Hold, cost_to_go: Array) -> tuple[Array, Array, Array]:
     states, response = len(cost_to_go), over.response
     joint = over.weight + response.T @ cost_to_go @ response
     curvature, slope = joint[states:, states:], joint[states:, :states]
-    # When the lag is the whole period, the last input comes too late to matter.
-    feedback = np.linalg.solve(curvature, slope) if curvature.any() else np.zeros_like(slope)
+    try:
+        feedback = np.linalg.solve(curvature, slope)
+    except np.linalg.LinAlgError:  # An input can come too late to matter.
+        feedback = np.linalg.lstsq(curvature, slope)[0]
     penalty = slope.T @ feedback
     return feedback, penalty, symmetric(joint[:states, :states] - penalty)
 
@@ -209,7 +214,8 @@ def _paid(
     The covariances of the estimate, at each actuation, and of its error, at each sample, are carried
     forward. Neither the cost to go nor the penalties are used.
     """
-    (whole, first, last), arrives, states = sampled.holds, filtering.reliability, len(terminal)
+    (whole, _, last), first = sampled.holds, sampled.over_lead[0]
+    arrives, states = filtering.reliability, len(terminal)
     identity, errors = np.eye(states), np.array([filtering.initial] * 2)
     paid = inner(first.weight[:states, :states], errors) + first.noise_cost
     estimates = np.zeros_like(errors)

@@ -1,13 +1,14 @@
 """Turning arguments into clean numbers and matrices, or refusing them by name."""
 
 from collections.abc import Sequence
+from fractions import Fraction
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from lqg.errors import InputError
-from lqg.numerics.matrices import Array, frozen, square_root, symmetric, unit_diagonal
+from lqg.numerics.matrices import Array, Mask, frozen, square_root, symmetric, unit_diagonal
 
 Seed = int | np.random.SeedSequence | np.random.Generator | None
 
@@ -53,6 +54,13 @@ def number(name: str, value: object) -> float:
     if array.ndim:
         raise InputError(f"{name}: must be one number, but has shape {array.shape}")
     return float(array)
+
+
+def vector(name: str, value: object, size: int) -> Array:
+    values = numbers(name, value).ravel()
+    if len(values) != size:
+        raise InputError(f"{name}: has {len(values)} values, but must have {size}")
+    return values
 
 
 def fraction(name: str, value: object) -> float:
@@ -119,13 +127,44 @@ def arrivals(name: str, value: object, slots: int) -> Array:
     return known.clip(max=1)
 
 
-def slot(period: Array, value: object) -> float:
+def duration(name: str, value: object) -> float:
+    """Return a positive number of seconds."""
+    seconds = number(name, value)
+    if seconds <= 0:
+        raise InputError(f"{name}: must be positive, but is {seconds:g} s")
+    return seconds
+
+
+def _is_whole(counts: Array) -> Mask:
+    return np.abs(counts - counts.round()) <= 1e-9 * counts
+
+
+def whole_steps(name: str, times: Array, dt: float | None) -> None:
+    """Refuse times that fall between the steps of a discrete plant."""
+    if dt and (wrong := times[~_is_whole(times / dt) | (times / dt > 2**52)]).size:
+        raise InputError(
+            f"{name}: must be a whole number of the plant's steps, dt = {dt:.10g} s, but is {wrong[0]:.10g} s"
+        )
+
+
+def stride(slot: float, dt: float | None) -> int:
+    """Return the fewest slots that are a whole number of the plant's steps."""
+    if not dt:
+        return 1
+    slots = Fraction(slot / dt).limit_denominator(_MAX_SLOTS).denominator
+    if not _is_whole(np.array(slots * slot / dt)):
+        raise InputError(
+            f"slot: no {_MAX_SLOTS:,} or fewer slots of {slot:.10g} s are a whole number of the plant's "
+            f"steps, dt = {dt:.10g} s"
+        )
+    return slots
+
+
+def slot(period: Array, value: object, dt: float | None) -> float:
     """Return a slot of which each period is a whole number."""
-    length = number("slot", value)
-    if length <= 0:
-        raise InputError(f"slot: must be positive, but is {length:g} s")
-    slots = lags(period, period) / length
-    if (wrong := period[(np.abs(slots - slots.round()) > 1e-9 * slots) | (slots > _MAX_SLOTS)]).size:
+    length = duration("slot", value)
+    slots = lags(period, period, dt) / length
+    if (wrong := period[~_is_whole(slots) | (slots > _MAX_SLOTS)]).size:
         raise InputError(
             f"period: must be a whole number of slots of {length:g} s, at most {_MAX_SLOTS:,}, "
             f"but is {wrong[0]:.10g} s"
@@ -133,20 +172,15 @@ def slot(period: Array, value: object) -> float:
     return length
 
 
-def lags(period: Array, lag: Array) -> Array:
+def lags(period: Array, lag: Array, dt: float | None) -> Array:
     """Check the timing, and return the lags with any rounding beyond the period taken off."""
     if (period <= 0).any():
         raise InputError(f"period: must be positive, but is {period.min():g} s")
-    wrong = np.flatnonzero((lag < 0) | (lag > period * (1 + 1e-12)))
-    if wrong.size:
-        raise InputError(
-            f"lag: must lie between 0 and the period, {period[wrong[0]]:g} s, but is {lag[wrong[0]]:g} s"
-        )
-    return np.minimum(lag, period)
-
-
-def lag(period: float, value: object) -> float:
-    return float(lags(np.array([period]), np.array([number("lag", value)]))[0])
+    if (lag < 0).any():
+        raise InputError(f"lag: must not be negative, but is {lag.min():g} s")
+    whole_steps("period", period, dt)
+    whole_steps("lag", lag, dt)
+    return np.where(lag > period * (1 + 1e-12), lag, np.minimum(lag, period))
 
 
 def matrix(name: str, value: object, largest: float = 1e100) -> Array:

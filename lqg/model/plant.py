@@ -1,4 +1,4 @@
-"""The continuous plant and its cost, checked once so that nothing later has to."""
+"""The plant and its cost, checked once so that nothing later has to."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -8,23 +8,30 @@ from numpy.typing import ArrayLike
 
 from lqg.errors import InputError
 from lqg.model import checks
-from lqg.model.systems import state_space
+from lqg.model.systems import realise, state_space
 from lqg.numerics.matrices import Array, congruent, frozen, unit_diagonal
-from lqg.numerics.modes import has_full_rank, has_silent_output, hidden_mode
+from lqg.numerics.modes import change, has_full_rank, has_silent_output, hidden_mode
 
 
 @dataclass(frozen=True, init=False, eq=False)
 class Plant:
-    """The plant dx = (A x + B u) dt + dv, sampled as y = C x + w.
+    """The plant dx = (A x + B u) dt + dv, or next x = A x + B u + v, sampled as y = C x + D u + w.
 
     Parameters
     ----------
-    A, B, C
-        Matrices, n×n, n×m and p×n. One number stands for a 1×1 matrix.
+    A, B, C, D
+        Matrices, n×n, n×m, p×n and p×m. One number stands for a 1×1 matrix. D is zero by default.
     process_noise
-        The covariance that v gathers per second, n×n. It may be singular.
+        The covariance that v gathers per second, or per step, n×n. It may be singular.
+    input_noise
+        The intensity W, m×m, of white noise that drives the states as the input does. It adds B W Bᵀ to
+        the process noise, and does not pass through D. Give either noise, or both.
     measurement_noise
         The covariance of w in one sample, p×p. It may be singular.
+    dt
+        The seconds in a step of a discrete-time plant. Periods, lags and the delay are multiples of it.
+    delay
+        Dead time in seconds: u above, and in the cost, is the input that was applied so long before.
 
     Raises
     ------
@@ -37,29 +44,56 @@ class Plant:
     C: Array
     process_noise: Array
     measurement_noise: Array
+    D: Array
+    dt: float | None
+    delay: float
 
     def __init__(
         self,
         A: ArrayLike,
         B: ArrayLike,
         C: ArrayLike,
+        D: ArrayLike | None = None,
         *,
-        process_noise: ArrayLike,
+        process_noise: ArrayLike | None = None,
+        input_noise: ArrayLike | None = None,
         measurement_noise: ArrayLike,
+        dt: float | None = None,
+        delay: float = 0.0,
     ) -> None:
         A, B, C = checks.matrix("A", A), checks.matrix("B", B), checks.matrix("C", C)
         for name, array in zip("ABC", (A, B, C), strict=True):
             checks.order(name, array)
-        states, outputs = len(A), len(C)
+        states, inputs, outputs = len(A), B.shape[1], len(C)
         like_A = f"to match A, which is {states}×{states}"
         checks.shape("A", A, states, states, "(square)")
-        checks.shape("B", B, states, B.shape[1], like_A)
+        checks.shape("B", B, states, inputs, like_A)
         checks.shape("C", C, outputs, states, like_A)
+        D = checks.matrix("D", 0 if D is None else D)
+        D = frozen(np.zeros((outputs, inputs))) if D.size == 1 and not D.any() else D
+        checks.shape("D", D, outputs, inputs, "to match C and B")
+        if process_noise is None and input_noise is None:
+            raise InputError("process_noise: is missing; give it, or input_noise, or both")
+        noise: Array = np.zeros_like(A)
+        if process_noise is not None:
+            noise = checks.semidefinite("process_noise", process_noise, states, like_A)
+        if input_noise is not None:
+            added = congruent(
+                B, checks.semidefinite("input_noise", input_noise, inputs, "to match the inputs")
+            )
+            noise = checks.semidefinite("input_noise", noise + added)
+        dt, delay = None if dt is None else checks.duration("dt", dt), checks.number("delay", delay)
+        if delay < 0:
+            raise InputError(f"delay: must not be negative, but is {delay:g} s")
+        checks.whole_steps("delay", np.array([delay]), dt)
         vars(self).update(
             A=A,
             B=B,
             C=C,
-            process_noise=checks.semidefinite("process_noise", process_noise, states, like_A),
+            D=D,
+            dt=dt,
+            delay=delay,
+            process_noise=noise,
             measurement_noise=checks.semidefinite(
                 "measurement_noise", measurement_noise, outputs, f"to match C, which is {outputs}×{states}"
             ),
@@ -74,45 +108,65 @@ class Plant:
         measurement_noise: ArrayLike,
         process_noise: ArrayLike | None = None,
         input_noise: ArrayLike | None = None,
+        dt: float | None = None,
+        delay: float = 0.0,
     ) -> Self:
-        """Make a plant from a continuous system of python-control or scipy.signal.
+        """Make a plant from a system of python-control or scipy.signal, continuous or discrete.
 
         Parameters
         ----------
         sys
-            A state-space model, or a transfer function, with no feedthrough.
-        measurement_noise
-            As for `Plant`.
+            A state-space model, or a transfer function.
         process_noise
-            Noise on the states, n×n. Only for a state-space model: a transfer function's states
-            are arbitrary.
-        input_noise
-            The intensity W of white noise added to the input, m×m. It adds B W Bᵀ to the process noise.
+            Only for a state-space model: a transfer function's states are arbitrary.
+        dt
+            Only for a discrete system that does not say how long its step is.
+        measurement_noise, input_noise, delay
+            As for `Plant`.
         """
-        A, B, C, own_states = state_space(sys)
-        if process_noise is None and input_noise is None:
-            raise InputError("process_noise: is missing; give it, or input_noise, or both")
-        noise = np.zeros_like(A)
-        if process_noise is not None:
-            if not own_states:
-                raise InputError(
-                    "process_noise: a transfer function's states are arbitrary; give input_noise instead"
-                )
-            noise += checks.semidefinite("process_noise", process_noise, len(A), "to match the states")
-        if input_noise is not None:
-            noise += congruent(
-                B, checks.semidefinite("input_noise", input_noise, B.shape[1], "to match the inputs")
+        matrices, dt, own_states = state_space(sys, dt)
+        if process_noise is not None and not own_states:
+            raise InputError(
+                "process_noise: a transfer function's states are arbitrary; give input_noise instead"
             )
-        return cls(A, B, C, process_noise=noise, measurement_noise=measurement_noise)
+        return cls(
+            *matrices,
+            process_noise=process_noise,
+            input_noise=input_noise,
+            measurement_noise=measurement_noise,
+            dt=dt,
+            delay=delay,
+        )
+
+    @classmethod
+    def from_transfer_function(
+        cls,
+        num: object,
+        den: object,
+        *,
+        input_noise: ArrayLike,
+        measurement_noise: ArrayLike,
+        dt: float | None = None,
+        delay: float = 0.0,
+    ) -> Self:
+        """Make a plant from polynomials in s, or in z if there is a `dt`, with the highest power first.
+
+        With several inputs or outputs, `num[i][j]` is the polynomial from input j to output i. `den` is
+        such a table too, or one polynomial for all. The other parameters are those of `Plant`.
+        """
+        matrices = realise(num, den, discrete=dt is not None)
+        return cls(
+            *matrices, input_noise=input_noise, measurement_noise=measurement_noise, dt=dt, delay=delay
+        )
 
     def _check_modes(self) -> None:
-        if mode := hidden_mode(self.A.T, self.B.T):
-            raise InputError(f"B: the plant cannot be stabilised, as no input moves its mode at s = {mode}")
-        if mode := hidden_mode(self.A, self.C):
-            raise InputError(f"C: the plant is not detectable, as no output shows its mode at s = {mode}")
-        if mode := hidden_mode(self.A.T, self.process_noise, marginal_only=True):
+        if mode := hidden_mode(self.A.T, self.B.T, self.dt):
+            raise InputError(f"B: the plant cannot be stabilised, as no input moves its mode at {mode}")
+        if mode := hidden_mode(self.A, self.C, self.dt):
+            raise InputError(f"C: the plant is not detectable, as no output shows its mode at {mode}")
+        if mode := hidden_mode(self.A.T, self.process_noise, self.dt, marginal_only=True):
             raise InputError(
-                f"process_noise: does not reach the undamped mode at s = {mode}, so the optimal filter "
+                f"process_noise: does not reach the undamped mode at {mode}, so the optimal filter "
                 "would stop correcting it; add a little noise there"
             )
         if has_silent_output(self.A, self.C, self.process_noise, self.measurement_noise):
@@ -124,7 +178,7 @@ class Plant:
 
 @dataclass(frozen=True, init=False, eq=False)
 class Cost:
-    """The cost that accrues at the rate xᵀQx + 2xᵀNu + uᵀRu.
+    """The cost that accrues at the rate xᵀQx + 2xᵀNu + uᵀRu, per second or per step of a discrete plant.
 
     Parameters
     ----------
@@ -158,8 +212,10 @@ class Cost:
 
     @classmethod
     def on_outputs(cls, plant: Plant, Q: ArrayLike, R: ArrayLike) -> Self:
-        """Weigh the noise-free output C x by Q, which is p×p, and the input by R."""
-        return cls(congruent(plant.C.T, checks.semidefinite("Q", Q, len(plant.C), "to match the outputs")), R)
+        """Weigh the noise-free output C x + D u by Q, which is p×p, and the input by R."""
+        Q = checks.semidefinite("Q", Q, len(plant.C), "to match the outputs")
+        R = checks.semidefinite("R", R, plant.B.shape[1], "to match the inputs")
+        return cls(congruent(plant.C.T, Q), R + congruent(plant.D.T, Q), plant.C.T @ Q @ plant.D)
 
 
 def joint_weight(cost: Cost) -> Array:
@@ -170,7 +226,8 @@ def joint_weight(cost: Cost) -> Array:
 def held_dynamics(plant: Plant) -> Array:
     """Return the dynamics of [x; u] while the input is held."""
     states, inputs = plant.B.shape
-    return np.vstack([np.hstack([plant.A, plant.B]), np.zeros((inputs, states + inputs))])
+    held = np.eye(inputs, states + inputs, states) * bool(plant.dt)
+    return np.vstack([np.hstack([plant.A, plant.B]), held])
 
 
 def check_pair(plant: Plant, cost: Cost) -> None:
@@ -185,15 +242,15 @@ def check_pair(plant: Plant, cost: Cost) -> None:
     if np.linalg.eigvalsh(unit_diagonal(weight)[0])[0] > 1e-6:  # Everything costs something.
         return
     dynamics = held_dynamics(plant)
-    if not (mode := hidden_mode(dynamics, weight)):
+    if not (mode := hidden_mode(dynamics, weight, plant.dt)):
         return
-    if hidden_mode(plant.A, cost.Q):
+    if hidden_mode(plant.A, cost.Q, plant.dt):
         raise InputError(
-            f"Q: puts no cost on the mode at s = {mode}, which does not decay, so the cheapest "
+            f"Q: puts no cost on the mode at {mode}, which does not decay, so the cheapest "
             "controller would not stabilise it; give it some weight"
         )
     # Only a steady state can be left. Beside very fast modes, a test of rank is the surer one for that.
-    if not has_full_rank(np.vstack([dynamics, weight])):
+    if not has_full_rank(np.vstack([change(dynamics, plant.dt), weight])):
         raise InputError(
             "R: leaves some steady input free, and Q puts no cost on the state that it leads to; "
             "give that input some weight"

@@ -1,4 +1,4 @@
-"""State-space matrices from the system objects of python-control and scipy.signal."""
+"""State-space matrices from transfer functions, and from the systems of python-control and scipy.signal."""
 
 import sys
 from typing import Any
@@ -12,31 +12,90 @@ from lqg.numerics.matrices import Array
 from lqg.numerics.modes import modes_beyond, observable_rows
 
 _KINDS = ("control.StateSpace", "control.TransferFunction", "scipy.signal.lti", "scipy.signal.dlti")
-_FEEDTHROUGH = (
-    "sys: has feedthrough (D is not zero), but the output must be y = C x; "
-    "subtract D u from the measurement, or model the sensor's lag"
-)
+
+Matrices = tuple[Array, Array, Array, Array]
 
 
-def state_space(system: Any) -> tuple[Array, Array, Array, bool]:
-    """Return A, B and C, and whether the states are the user's own and not a realisation of ours."""
+def state_space(system: Any, dt: float | None) -> tuple[Matrices, float | None, bool]:
+    """Return A to D, the step, and whether the states are the user's own and not a realisation of ours."""
     if not _is_a(system, *_KINDS):
         raise InputError(
             "sys: must be a state-space model or transfer function of python-control or scipy.signal, "
             f"but is a {type(system).__name__}"
         )
-    if system.dt:
-        raise InputError("sys: is in discrete time; give the continuous plant, which lqg samples itself")
+    if system.dt is True:
+        if dt is None:
+            raise InputError("sys: is in discrete time, but does not say how long a step is; give dt")
+    elif dt is not None and dt != system.dt:
+        has = f"has steps of {system.dt:g} s" if system.dt else "is continuous, and lqg samples it itself"
+        raise InputError(f"dt: the system {has}; leave dt out")
+    else:
+        dt = system.dt or None
     if _is_a(system, "control.StateSpace", "scipy.signal.StateSpace"):
-        if np.any(system.D):
-            raise InputError(_FEEDTHROUGH)
-        A, B, C = (checks.matrix(name, getattr(system, name)) for name in "ABC")
-        return A, B, C, True
+        A, B, C, D = (checks.matrix(name, getattr(system, name)) for name in "ABCD")
+        return (A, B, C, D), dt, True
     if _is_a(system, "control.TransferFunction"):
-        return *_realise(system.num, system.den), False
-    ratio = system.to_tf()
-    numerators = [[row] for row in np.atleast_2d(ratio.num)]
-    return *_realise(numerators, [[ratio.den]] * len(numerators)), False
+        num, den = system.num, system.den
+    else:
+        ratio = system.to_tf()
+        num, den = [[row] for row in np.atleast_2d(ratio.num)], ratio.den
+    return realise(num, den, discrete=dt is not None, names=("sys", "sys")), dt, False
+
+
+def realise(num: Any, den: Any, *, discrete: bool, names: tuple[str, str] = ("num", "den")) -> Matrices:
+    """Return A to D for a transfer function, or a table of them by output and input."""
+    tops, bottoms = _table(names[0], num), _table(names[1], den)
+    D = np.zeros((len(tops), len(tops[0])))
+    if len(bottoms) == len(bottoms[0]) == 1:
+        bottoms = [bottoms[0] * len(row) for row in tops]
+    if (len(bottoms), len(bottoms[0])) != D.shape:
+        raise InputError(
+            f"{names[1]}: must be one polynomial, or {len(D)}×{len(D.T)} of them like {names[0]}"
+        )
+    for i, j in np.ndindex(D.shape):
+        top, bottom = tops[i][j], bottoms[i][j]
+        if not bottom.size:
+            raise InputError(f"{names[1]}: a denominator is zero")
+        if len(top) > len(bottom):
+            raise InputError(
+                f"{names[0]}: the numerator's degree, {len(top) - 1}, is above the denominator's, so the "
+                "plant would answer its input in advance; the highest power comes first"
+            )
+        if top.size:
+            top, bottom = _in_lowest_terms(top, bottom)
+        if len(top) == len(bottom):
+            D[i, j] = top[0] / bottom[0]
+            top = np.trim_zeros((top - D[i, j] * bottom)[1:], "f")
+        tops[i][j], bottoms[i][j] = top, bottom
+    if not any(top.size for row in tops for top in row):
+        raise InputError(
+            f"{names[0]}: is {'a plain gain' if D.any() else 'zero'}, so there is nothing to control"
+        )
+    A, B, C = _strictly_proper(tops, bottoms)
+    if discrete:  # The companion form's states are successive values, which fast sampling makes all alike.
+        A, basis = linalg.schur(A)
+        B, C = basis.T @ B, C @ basis
+    return A, B, C, D
+
+
+def _table(name: str, value: Any) -> list[list[Array]]:
+    """Return polynomials without leading zeros, by output and input. One polynomial is a table of one."""
+
+    def is_list(part: Any) -> bool:
+        return isinstance(part, list | tuple) or (isinstance(part, np.ndarray) and part.ndim > 0)
+
+    rows = value if is_list(value) and any(map(is_list, value)) else [[value]]
+    if (
+        all(is_list(row) and len(row) == len(rows[0]) and any(map(is_list, row)) for row in rows)
+        or rows is not value
+    ):
+        table = [[np.atleast_1d(checks.numbers(name, entry)) for entry in row] for row in rows]
+        if all(entry.ndim == 1 and 0 < len(entry) <= checks.MAX_ORDER + 1 for row in table for entry in row):
+            return [[np.trim_zeros(entry, "f") for entry in row] for row in table]
+    raise InputError(
+        f"{name}: must be a list of 1 to {checks.MAX_ORDER + 1} coefficients, or a full table of such lists "
+        "by output and input, as in [[[1], [2, 1]]]"
+    )
 
 
 def _is_a(system: object, *names: str) -> bool:
@@ -45,11 +104,11 @@ def _is_a(system: object, *names: str) -> bool:
     return any(isinstance(system, getattr(sys.modules.get(module), kind, ())) for module, _, kind in paths)
 
 
-def _realise(numerators: Any, denominators: Any) -> tuple[Array, Array, Array]:
+def _strictly_proper(numerators: Any, denominators: Any) -> tuple[Array, Array, Array]:
     """Realise a matrix of transfer functions. python-control needs Slycot for that, unless it is 1×1."""
     outputs, inputs = len(numerators), len(numerators[0])
     if outputs < inputs:
-        A, B, C = _realise(*(list(zip(*part, strict=True)) for part in (numerators, denominators)))
+        A, B, C = _strictly_proper(*(list(zip(*part, strict=True)) for part in (numerators, denominators)))
         return A.T, C.T, B.T
     blocks, columns, rows = [], [], []
     for source in range(inputs):
@@ -60,8 +119,6 @@ def _realise(numerators: Any, denominators: Any) -> tuple[Array, Array, Array]:
             blocks.append(linalg.companion(bottom))
             columns.append(np.outer(np.eye(size)[0], np.eye(inputs)[source]))
             rows.append([np.pad(top / bottom[0], (size - len(top), 0)) for top in tops])
-    if not blocks:
-        raise InputError("sys: is zero, so there is nothing to control")
     A, B, C = linalg.block_diag(*blocks), np.vstack(columns), np.hstack(rows)
     if len(blocks) > 1:
         # A pole that several inputs share may be one mode, and its copies would be hidden ones.
@@ -75,14 +132,10 @@ def _over_one_denominator(numerators: list[Any], denominators: list[Any]) -> tup
     """Return the numerators of some transfer functions over their least common denominator."""
     tops: list[Array] = []
     common: Array = np.ones(1)
-    for entry in zip(numerators, denominators, strict=True):
-        top, bottom = (np.trim_zeros(checks.numbers("sys", part), "f") for part in entry)
+    for top, bottom in zip(numerators, denominators, strict=True):
         if not top.size:
             tops.append(top)
             continue
-        if len(top) >= len(bottom):
-            raise InputError(_FEEDTHROUGH)
-        top, bottom = _in_lowest_terms(top, bottom)
         new, missing = _in_lowest_terms(bottom, common)
         tops = [np.convolve(old, new) if old.size else old for old in tops] + [np.convolve(top, missing)]
         common = np.convolve(common, new)

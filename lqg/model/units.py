@@ -13,6 +13,7 @@ from scipy import linalg
 from lqg.model.plant import Cost, Plant
 from lqg.model.sampling import hold
 from lqg.numerics.matrices import Array, congruent, diagonal
+from lqg.numerics.modes import exponents
 
 
 @dataclass(frozen=True)
@@ -24,8 +25,9 @@ class Units:
     output: Array
 
     def feedback(self, gain: Array) -> Array:
-        """Return a feedback on [x; previous u] in the user's units."""
-        return rescaled(gain, self.input, np.concatenate([self.state, self.input]))
+        """Return a feedback on [x; previous inputs] in the user's units."""
+        inputs = np.resize(self.input, gain.shape[-1] - len(self.state))
+        return rescaled(gain, self.input, np.concatenate([self.state, inputs]))
 
 
 def rescaled(matrix: Array, rows: Array, columns: Array) -> Array:
@@ -42,6 +44,7 @@ def well_scaled(plant: Plant, cost: Cost, period: float) -> tuple[Plant, Cost, U
         A=rescaled(plant.A, x, x),
         B=rescaled(plant.B, x, u),
         C=rescaled(plant.C, y, x),
+        D=rescaled(plant.D, y, u),
         process_noise=rescaled(plant.process_noise, x, 1 / x),
         measurement_noise=rescaled(plant.measurement_noise, y, 1 / y),
     )
@@ -58,8 +61,9 @@ def _choose(plant: Plant, cost: Cost, period: float) -> Units:
     Balancing A alone would leave the units along a chain of lags or integrators undecided. Two more nodes
     close such chains: the controller, from the cost to the input, and the filter, from sensor to noise.
     """
-    states, growth = len(plant.A), np.linalg.eigvals(plant.A).real.max()
-    over = hold(plant, cost, np.array([period / max(growth * period, 1.0)]))[0]
+    states, growth = len(plant.A), exponents(plant.A, plant.dt).real.max()
+    # Within its first step, a discrete plant's input costs nothing through the states.
+    over = hold(plant, cost, np.array([max(period / max(growth * period, 1.0), 2 * (plant.dt or 0))]))[0]
     weights = np.sqrt(np.abs(diagonal(over.weight)))
     spreads = np.sqrt(np.abs(diagonal(congruent(plant.C, over.noise) + plant.measurement_noise)))
     inputs, outputs = 1 / _power_of_two(weights[states:]), _power_of_two(spreads)

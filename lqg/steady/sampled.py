@@ -1,5 +1,6 @@
 """One loop at one period and lag: the value that the public `Loop` hands to the layers under it."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -10,11 +11,14 @@ from lqg.errors import InputError, NumericalError
 from lqg.model.plant import Cost, Plant
 from lqg.model.sampling import Hold, hold
 from lqg.numerics.matrices import Array
+from lqg.numerics.modes import exponents
 from lqg.results import Bounds, Criterion
 from lqg.steady.bracket import Chain
 from lqg.steady.delivery import Delivery
 from lqg.steady.stationary import MAX_GROWTH, Designs, design
 from lqg.steady.thresholds import least_scale
+
+_MAX_HISTORY = 100_000
 
 
 @dataclass(frozen=True)
@@ -30,23 +34,48 @@ class SampledLoop(Designs):
                 f"period: sampling every {period:g} s keeps in step with an oscillation of the plant, which "
                 "then cannot be stabilised or detected; choose another period"
             )
+        lead, name = designs.lead[0], "delay" if slot or plant.delay > lag else "lag"
+        if lead > _MAX_HISTORY * designs.step[0]:
+            raise InputError(f"{name}: over {_MAX_HISTORY:,} inputs would be under way in {lead:g} s")
         if designs.solved[0]:
             return cls(**vars(designs))
-        if np.linalg.eigvals(plant.A).real.max() * period > np.log(MAX_GROWTH):
-            raise InputError(
-                f"period: in {period:g} s the plant grows more than {MAX_GROWTH:,.0f} times, which is too "
-                "much to compute with; choose a shorter period"
-            )
+        for what, time in (("period", period), (name, lead)):
+            if exponents(plant.A, plant.dt).real.max() * time > np.log(MAX_GROWTH):
+                raise InputError(
+                    f"{what}: in {time:g} s the plant grows more than {MAX_GROWTH:,.0f} times, which is too "
+                    f"much to compute with; choose a shorter {what}"
+                )
         raise NumericalError(
             f"the Riccati equations are too ill-conditioned to solve at period {period:g} s: "
             "the sampled plant is close to one that cannot be stabilised or detected"
         )
 
+    @property
+    def history(self) -> int:
+        """How many earlier inputs have yet to finish acting when one is computed; at least 1."""
+        return max(math.ceil(self.lead[0] / self.step[0] * (1 - 1e-10)), 1)
+
+    @property
+    def switch(self) -> float:
+        """The time into each step at which the oldest of those gives way to the next."""
+        return float(min(self.lead[0] - (self.history - 1) * self.step[0], self.step[0]))
+
     @cached_property
     def holds(self) -> tuple[Hold, Hold, Hold]:
-        """The plant and the cost over a whole period, over its lag, and over the rest."""
-        holds = hold(self.plant, self.cost, np.concatenate([self.period, self.lag, self.period - self.lag]))
+        """The plant and the cost over a whole step, until the `switch`, and over the rest."""
+        holds = hold(self.plant, self.cost, np.array([self.step[0], self.switch, self.step[0] - self.switch]))
         return holds[0], holds[1], holds[2]
+
+    @cached_property
+    def ahead(self) -> Array:
+        """The map from [x; u(k−1); …; u(k−history)] to the mean state when u(k) starts to act."""
+        if self.history == 1:
+            return self.over_lead.response[0]
+        (whole, before, _), power, drives = self.holds, np.eye(len(self.plant.A)), []
+        for _ in range(self.history - 1):
+            drives.append(power @ whole.drive)
+            power = power @ whole.transition
+        return np.hstack([self.over_lead.transition[0], *drives, power @ before.drive])
 
     def is_stable(self, reliability: Array | float) -> bool:
         return bool(self.upper_is_finite(np.reshape(reliability, (-1, 1)))[0])

@@ -8,8 +8,8 @@ period and the reliability, and the cost per period is
 
 where P is the covariance of the error in x(kh) at an actuation, with that sample in or not. A fixed lag has
 one actuation a period. Acting on arrival has one at the end of each slot, and the slot takes the period's
-place in the control equation. Everything here is in well-scaled units, and no cost leaves without being
-confirmed on the closed loop.
+place in the control equation. Dead time is only more lag, and nothing here needs the lag to be short.
+Everything is in well-scaled units, and no cost leaves without being confirmed on the closed loop.
 """
 
 import warnings
@@ -19,12 +19,13 @@ from typing import Any
 import numpy as np
 
 from lqg.errors import AccuracyWarning
+from lqg.model import checks
 from lqg.model.plant import Cost, Plant
 from lqg.model.sampling import Hold, hold
 from lqg.model.units import Units, well_scaled
 from lqg.numerics.lyapunov import discounted_sum
 from lqg.numerics.matrices import Array, Indices, Mask, congruent, inner, largest, transpose, unit_rows
-from lqg.numerics.modes import lasting_modes, lost_by_sampling
+from lqg.numerics.modes import exponents, lasting_modes, lost_by_sampling
 from lqg.numerics.riccati import Riccati, correct, first_gains, rounding_basis, stabilising_solution
 from lqg.results import Criterion
 from lqg.steady.confirmation import ClosedLoop, cost_of_estimate
@@ -44,10 +45,13 @@ class Designs:
     cost: Cost
     units: Units
     period: Array
-    lag: Array
     over_period: Hold
-    #: The feedback on [x; previous u]. Acting on arrival, x is the present state.
-    gain: Array
+    #: How long each input is held, and how long after the instant of its estimate it starts to act.
+    step: Array
+    lead: Array
+    over_lead: Hold
+    #: The feedback on the state that is predicted for then.
+    feedback: Array
     #: The cost per period if x(kh) were known exactly, less `over_period.noise_cost`.
     floor: Array
     #: One for each actuation, and zeros to fill up to the most that any design has.
@@ -204,27 +208,31 @@ class Designs:
 def design(plant: Plant, cost: Cost, period: Array, lag: Array, slot: float | None = None) -> Designs:
     """Design the controller for each period and lag, working out each distinct duration once.
 
-    With a `slot`, the input changes at the end of each, and not only after the lag.
+    With a `slot`, the input changes at the end of each, and not only after the lag. For a discrete plant,
+    it changes at the end of those slots that also end a step.
     """
     periods, which = np.unique(period, return_inverse=True)
     plant, cost, units = well_scaled(plant, cost, float(periods[len(periods) // 2]))
     # Each input is held for a step. The actuations of a design are a row of indices into the lags.
     if slot is None:
         steps, which_step = periods, which
-        lags, which_lag = np.unique(lag[:, None], return_inverse=True)
-        acts = np.ones(which_lag.shape)
+        lags, which_lag = np.unique(lag[:, None] + plant.delay, return_inverse=True)
+        acts, which_lead = np.ones(which_lag.shape), which_lag[:, 0]
     else:
-        steps, which_step, slots = np.array([slot]), np.zeros_like(which), np.rint(period / slot)[:, None]
-        lags = slot * np.arange(1, slots.max() + 1)
-        acts = (np.arange(len(lags)) < slots).astype(float)
-        which_lag = np.arange(len(lags)) * (acts > 0)
+        stride, slots = checks.stride(slot, plant.dt), np.rint(period / slot)[:, None]
+        steps, ends = np.array([stride * slot]), np.arange(1, int(slots.max()) + 1)
+        which_step = which_lead = np.zeros_like(which)
+        lags = plant.delay + steps * np.arange(len(ends) // stride + 1)
+        acts = ((ends <= slots) & (ends % stride == 0)).astype(float)
+        which_lag = -(-ends // stride) * (ends <= slots)
     holds = hold(plant, cost, np.concatenate([periods, lags, [] if slot is None else steps]))
     over, over_lag = holds[np.arange(len(periods))], holds[len(periods) + which_lag]
     over_step = over if slot is None else holds[np.array([-1])]
 
-    modes = np.linalg.eigvals(plant.A).astype(complex)
+    modes = exponents(plant.A, plant.dt)
     filters = Riccati.of_filter(over.transition, plant.C, over.noise, plant.measurement_noise)
-    reach = over_step.drive / (np.linalg.norm(plant.B, axis=0).clip(min=1e-300) * steps[:, None, None])
+    reach = over_step.drive / np.linalg.norm(plant.B, axis=0).clip(min=1e-300)
+    reach /= steps[:, None, None] / (plant.dt or 1.0)
     unseen = lost_by_sampling(modes, periods, over.transition, unit_rows(filters.C))
     unmoved = lost_by_sampling(modes, steps, over_step.transition.mT, reach.mT)
     pathological = unseen[which] | unmoved[which_step]
@@ -235,9 +243,9 @@ def design(plant: Plant, cost: Cost, period: Array, lag: Array, slot: float | No
     feedback, cost_to_go, penalty = _regulate(dual, usable, control_start)
     necessary, critical = thresholds(plant, periods, over.transition)
     solved = np.isfinite(largest(feedback))[which_step] & np.isfinite(critical)[which]
-    solved &= ~pathological & (period <= longest)
+    solved &= ~pathological & (np.maximum(period, lags[which_lead]) <= longest)
 
-    states, back = len(plant.A), transpose(over_lag.transition) * acts[..., None, None]
+    states, back = len(plant.A), transpose(over_lag.transition)
     on_state, over_period = over_step.weight[:, :states, :states], over[which]
     between = acts.sum(axis=1) * over_step.noise_cost[which_step] - over_period.noise_cost
 
@@ -247,23 +255,26 @@ def design(plant: Plant, cost: Cost, period: Array, lag: Array, slot: float | No
     def of_noise(weight: Array) -> Array:
         return (acts * inner(weight.take(which_step, 0)[:, None], over_lag.noise)).sum(axis=1) + between
 
-    ahead = over_lag.response[:, 0] if slot is None else np.eye(states, sum(plant.B.shape))
-    on_estimate = at_sample(cost_of_estimate(over_step, feedback))
+    on_estimate, acting = at_sample(cost_of_estimate(over_step, feedback)), acts[..., None, None]
     return Designs(
         plant=plant,
         cost=cost,
         units=units,
         period=period,
-        lag=lag,
         over_period=over_period,
-        gain=feedback.take(which_step, 0) @ ahead,
+        step=steps[which_step],
+        lead=lags[which_lead],
+        over_lead=holds[len(periods) + which_lead],
+        feedback=feedback.take(which_step, 0),
         floor=acts.sum(axis=1) * inner(cost_to_go, over_step.noise)[which_step] + of_noise(penalty),
-        penalty=at_sample(penalty),
-        closed=ClosedLoop(on_estimate, at_sample(on_state), of_noise(on_state), over_period.noise_cost),
+        penalty=acting * at_sample(penalty),
+        closed=ClosedLoop(
+            on_estimate, acting * at_sample(on_state), of_noise(on_state), over_period.noise_cost
+        ),
         filter_start=filter_start.take(which, 0),
         necessary=necessary[which],
         critical=np.where(solved, critical[which], 1.0),
-        decays=not necessary.any() and not lasting_modes(plant.A).dynamics.size,
+        decays=not necessary.any() and not lasting_modes(plant.A, plant.dt).dynamics.size,
         pathological=pathological,
         solved=solved,
     )

@@ -35,7 +35,7 @@ def sweep(
     Parameters
     ----------
     plant, cost
-        The continuous problem.
+        The problem.
     period, lag, reliability
         Arrays of equal length, with one entry for each design. One number stands for all.
     cycles
@@ -71,7 +71,7 @@ def sweep(
         ]
         period, lag, _ = _columns(period=period, lag=lag, cycles=np.zeros(len(known)))
         groups = list(_by_length(known))
-    lag = checks.lags(period, lag)
+    lag = checks.lags(period, lag, plant.dt)
 
     table, failed = np.empty((4, len(period))), np.zeros(len(period), dtype=bool)
     for members, delivery in groups:
@@ -98,7 +98,7 @@ class ArrivalSweep:
         (period,) = _columns(period=period)
         if not period.size:
             raise InputError("period: is empty")
-        slot = checks.slot(period, slot)
+        slot = checks.slot(period, slot, plant.dt)
         self._slots = np.rint(period / slot).astype(int)
         self._designs = design(plant, cost, period, period, slot)
 

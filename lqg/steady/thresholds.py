@@ -4,7 +4,7 @@ import numpy as np
 
 from lqg.model.plant import Plant
 from lqg.numerics.matrices import Array, Mask, unit_rows
-from lqg.numerics.modes import lasting_modes, lost_by_sampling, modes_beyond
+from lqg.numerics.modes import exponents, lasting_modes, lost_by_sampling, modes_beyond
 from lqg.numerics.riccati import Riccati, descend, first_gain
 
 
@@ -13,8 +13,8 @@ def thresholds(plant: Plant, period: Array, transition: Array) -> tuple[Array, A
 
     Both depend only on the growing modes and on what the outputs show of them.
     """
-    growing = modes_beyond(plant.A)
-    rates = np.diag(growing.dynamics)
+    growing = modes_beyond(plant.A, dt=plant.dt)
+    rates = growing.rates
     necessary = -np.expm1(-2 * period * rates.max(initial=0.0))
     if not rates.size:
         return necessary, necessary.copy()
@@ -61,7 +61,7 @@ def least_scale(plant: Plant, period: Array, transition: Array, reliability: Arr
 
 def _lasting_filter(plant: Plant, transition: Array) -> Riccati:
     """Return the filter of the modes that do not decay: a cycle can keep in step with an undamped one too."""
-    lasting = lasting_modes(plant.A)
+    lasting = lasting_modes(plant.A, plant.dt)
     C = lasting.seen_by(plant.C)
     return Riccati.of_filter(lasting.restrict(transition), C, np.eye(C.shape[1]), np.eye(len(C)))
 
@@ -72,5 +72,5 @@ def _hides_a_mode(plant: Plant, period: Array, transition: Array, reliability: A
     for share in reliability:
         views.append(unit_rows(plant.C @ whole) * (share > 0)[:, None, None])
         whole = transition @ whole
-    modes = np.linalg.eigvals(plant.A).astype(complex)
+    modes = exponents(plant.A, plant.dt)
     return lost_by_sampling(modes, len(views) * period, whole, np.concatenate(views, axis=1))

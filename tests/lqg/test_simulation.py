@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import lqg
-from lqg.simulation import _grid
+from lqg.rig import lay_grid
 
 
 def arrivals(reliability, periods):
@@ -62,7 +62,7 @@ def test_a_stiff_plant_whose_fast_mode_carries_the_cost():
 @pytest.mark.parametrize("A", [[[-1, 1], [1, -1e5]], [[0, 40], [-40, -0.1]], [[0, 1], [0, 0]]])
 def test_the_quadrature_has_no_bias(paper_model, A):
     plant = lqg.Plant(A, [[0], [100]], [[1, 0]], process_noise=np.eye(2), measurement_noise=1)
-    grid = _grid(plant, 0.5, 0.2)
+    grid = lay_grid(plant, 0.5, 0.2)
     ours = np.einsum("t,tki,tkj->ij", grid.weights, grid.responses, grid.responses)
     exact = paper_model(plant, lqg.Cost(np.eye(2), 1), 0.5, 0.5).weight[:3, :3]
     np.testing.assert_allclose(np.diag(ours), np.diag(exact), rtol=1e-6)

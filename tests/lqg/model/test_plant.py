@@ -112,8 +112,7 @@ def test_a_plant_is_a_frozen_copy():
         (0, 0, "period: must be positive"),
         (np.inf, 0, "period: must be finite"),
         (100, 0, "period: in 100 s the plant grows"),
-        (0.1, -0.01, "lag: must lie between"),
-        (0.1, 0.11, "lag: must lie between"),
+        (0.1, -0.01, "lag: must not be negative"),
     ],
 )
 def test_bad_timing(unstable, period, lag, message):

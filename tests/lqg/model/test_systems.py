@@ -32,6 +32,14 @@ def test_every_form_gives_the_same_cost(system):
     assert upper_bound(system) == pytest.approx(loop.cost_bounds(0.9).upper, rel=1e-9)
 
 
+@pytest.mark.parametrize("dt", [0, 0.05])
+def test_feedthrough_in_either_time(dt):
+    system = control.ss(A, B, C, 3, dt=dt)
+    assert upper_bound(control.tf(system)) == pytest.approx(upper_bound(system), rel=1e-9)
+    with pytest.raises(lqg.InputError, match=r"^dt: .*leave dt out"):
+        lqg.Plant.from_system(system, input_noise=1, measurement_noise=1, dt=0.2)
+
+
 def test_both_noises_add_up():
     system = control.ss(A, B, C, 0)
     plant = lqg.Plant.from_system(system, process_noise=np.eye(2), input_noise=2, measurement_noise=1)
@@ -49,11 +57,9 @@ def test_a_pole_shared_between_entries_is_one_state():
 @pytest.mark.parametrize(
     ("system", "message"),
     [
-        (control.ss(A, B, C, 0, dt=0.1), "discrete time"),
         (control.tf([1], [1, 2], dt=True), "discrete time"),
         (signal.dlti([1], [1, 2]), "discrete time"),
-        (control.ss(A, B, C, 1), "feedthrough"),
-        (signal.lti([1, 1], [1, 2]), "feedthrough"),
+        (control.tf([1, 1, 1], [1, 2]), "degree"),
         (control.tf([0], [1, 2]), "is zero"),
         ((A, B, C), "but is a tuple"),
     ],

@@ -51,7 +51,7 @@ def test_an_empty_sweep(unstable):
     ("change", "message"),
     [
         ({"lag": [0.1]}, "lag: has 1 entries, but period has 2"),
-        ({"lag": [0.1, 0.3]}, "lag: must lie between 0 and the period, 0.2 s"),
+        ({"lag": -0.1}, "lag: must not be negative"),
         ({"period": [[0.1, 0.2]]}, "period: must be a flat array"),
         ({"reliability": [0.5, 1.5]}, "reliability: must lie in"),
         ({"criterion": "hourly"}, "criterion: must be 'per-second' or 'per-sample'"),
