@@ -20,6 +20,8 @@ from cmdp_lp.mdp.core.arrays import Floats, Ints
 from cmdp_lp.mdp.endless import kernels
 from cmdp_lp.mdp.endless.moves import EPSILON, Moves, rows_of
 
+_STEPS = 4  # of two sweeps each, in one round
+_SPREAD = np.sort(np.arange(1, 301) * 0.6180339887 % 1)  # even, and in step with no period
 _FEW = 120  # states, for which any fill is cheap
 _SMALL = 500  # states, for which sparse LU is always quick
 _MOST_FILLED = 20_000  # states, for which a full LU still fits in memory
@@ -37,9 +39,7 @@ class Chain:
         self.moves, count = moves, moves.states
         self.rows = _room(count, min(count * moves.longest, moves.matrix.nnz) + 1)
         self.leak, self.diagonal = np.empty(count), np.empty(count)
-        self._down, self._up = kernels.gather(
-            moves.rows, policy, discount, self.rows, self.leak, self.diagonal
-        )
+        kernels.gather(moves.rows, policy, discount, self.rows, self.leak, self.diagonal)
 
     @classmethod
     def mixing(cls, moves: Moves, shares: Floats, discount: float = 1.0, stops: Any = False) -> Chain:
@@ -61,7 +61,9 @@ class Chain:
     def factors(self) -> tuple[kernels.Rows, kernels.Rows, Floats, bool] | None:
         """The triangles, pivots and direction of an elimination that does not fill in, if there is one."""
         count, failed = self.moves.states, self.moves.failed
-        entries, spare = 4 * int(self.rows[0][-1]) + count + _FEW**2, _FEW**3 if count <= _FEW else 20_000
+        entries, spare = 4 * int(self.rows[0][-1]) + count + _FEW**2, _FEW**3 if count <= _FEW else 4000
+        if count > 5000 and "forward" not in failed and not self._may_not_fill():
+            failed |= {"backward", "forward"}  # even a failed attempt would take as long as several sweeps
         for way in ("backward", "forward"):
             if way not in failed:
                 lower, upper, scratch = _room(count, entries), _room(count, entries), np.zeros((3, count))
@@ -105,16 +107,49 @@ class Chain:
         return steps / least if least > 0 else np.inf * ones
 
     def sweep(
-        self, costs: Floats, values: Floats, most: int, enough: float, transposed: bool = False
+        self, costs: Floats, values: Floats, rounds: int, enough: float, transposed: bool = False
     ) -> bool:
-        """Sweep `values` the way that the chain runs. Return whether they came to move by under `enough`."""
-        rows = rows_of(self._matrix.T.tocsr()) if transposed else self.rows
-        inverse, lean = 1 / self.diagonal, (self._up - self._down) / (self._up + self._down + 1e-300)
-        for turn in range(most):
-            backward = (lean > 0) != transposed if abs(lean) > 0.4 else turn % 2 == 0
-            if kernels.seidel(rows, inverse, costs, values, bool(backward)) <= enough:
-                return True
+        """Improve `values` by rounds of sweeps. Return whether one came to move them by `enough` at most.
+
+        A round has a few steps, and ends on the combination of them that would move least (reduced-rank
+        extrapolation). That removes the slow modes of states that circle among themselves.
+        """
+        rows, inverse = rows_of(self._matrix.T.tocsr()) if transposed else self.rows, 1 / self.diagonal
+        first = (self.lean > 0) != transposed
+        ways, steps = (first, first == (abs(self.lean) > 0.4)), np.empty((_STEPS, len(values)))
+        for _ in range(rounds):
+            for step in steps:
+                step[:] = values
+                for way in ways:
+                    if kernels.seidel(rows, inverse, costs, values, way) <= enough:
+                        return True
+                np.subtract(values, step, out=step)
+            products = np.array([steps @ step for step in steps])
+            if 0 < (size := products.trace()) < np.inf:
+                shares = np.linalg.solve(products / size + 1e-12 * np.eye(_STEPS), np.ones(_STEPS))
+                values -= (shares[:-1].cumsum() / shares.sum()) @ steps[1:]
         return False
+
+    @cached_property
+    def lean(self) -> float:
+        """From -1 if the chain moves only to earlier states, to 1 if only to later ones."""
+        _, jumps, rates = self._sample
+        return float(np.sign(jumps) @ rates / (rates.sum() or 1.0))
+
+    @cached_property
+    def _sample(self) -> tuple[Ints, Ints, Floats]:
+        """Some of the moves: where they lead, by how many states, and their rates."""
+        begins, heads, rates = self.rows
+        some = (_SPREAD * begins[-1]).astype(np.uint32) if begins[-1] else np.empty(0, np.uint32)
+        targets = heads[some].astype(np.int64)
+        return targets, targets + 1 - begins.searchsorted(some, side="right"), rates[some]
+
+    def _may_not_fill(self) -> bool:
+        """Whether the moves are short or go one way, but for those to a few hubs."""
+        targets, jumps, _ = self._sample
+        _, which, counts = np.unique(targets, return_inverse=True, return_counts=True)
+        jumps = jumps[counts[which] < 3]
+        return bool((abs(jumps) <= 16).all() or (jumps > 0).all() or (jumps < 0).all())
 
     @cached_property
     def _matrix(self) -> Any:
@@ -141,11 +176,11 @@ class Chain:
             return np.zeros(count)
         if count > _SMALL and self.moves.flat and "sweeps" not in failed:
             answer, enough = np.zeros(count), accuracy * abs(given).sum() / 4
-            if self.sweep(given, answer, 100 + math.isqrt(count), enough, transposed):
+            if self.sweep(given, answer, 15 + math.isqrt(count) // 3, enough, transposed):
                 return answer
             failed.add("sweeps")
         if count > _SMALL and not self.moves.flat and "krylov" not in failed:
-            answer, solved = self._krylov(given, transposed, max(accuracy, 1e-9))
+            answer, solved = self._krylov(given, transposed, min(max(accuracy, 1e-9), 1e-5))
             if solved or count > _MOST_FILLED:
                 return answer
             failed.add("krylov")

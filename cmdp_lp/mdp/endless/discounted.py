@@ -22,7 +22,6 @@ from cmdp_lp.mdp.endless.process import Endless
 from cmdp_lp.mdp.endless.replies import Effort, Reply, Visits
 
 _MOST_ROUNDS = 5000  # after which the gap says how far the search got
-_SWEEPS = 12  # of one policy, between two greedy ones
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,15 +74,20 @@ class Search:
         self.moves, self.weights, self.discount = moves, np.ascontiguousarray(weights), discount
         self.policy = np.zeros(moves.states, np.int64) if start is None else start.policy.copy()
         self.values = np.zeros(moves.states) if start is None else start.values[0].copy()
-        self.shift, self._sweeps, self._backward = 0.0, 0, True
+        self.shift, self._cold = 0.0, start is None
+        self._rounds, self._backward, self._moved = 0, True, 0.0
 
     def run(self, initial: Floats, effort: Effort) -> Reply:
         """Search until the residuals prove the accuracy, or rounding keeps them from falling."""
-        moves, leak, narrowest, stalled = self.moves, 1 - self.discount, np.inf, 0
+        moves, leak, narrowest, stalled, enough = self.moves, 1 - self.discount, np.inf, 0, 0.0
         for turn in range(_MOST_ROUNDS + 1):
             mean = float(initial @ self.values)
             self.values -= mean
             self.shift += leak * mean
+            last = turn == _MOST_ROUNDS or effort.late
+            if self._moved > 30 * max(enough, effort.accuracy * abs(self.shift)) and not last:
+                self._sweep(enough)  # the last greedy sweep has shown that there is no proof yet
+                continue
             low, high, size, changes = kernels.improve(
                 moves.rows, moves.pointers, self.weights, self.discount, self.values, self.policy
             )
@@ -91,65 +95,59 @@ class Search:
             enough = max(effort.accuracy * min(abs(low), abs(high)), 2 * EPSILON * size)
             stalled = stalled + 1 if narrowest / 2 < span < 64 * moves.rounding * size else 0
             narrowest = min(narrowest, span)
-            if not span > enough or stalled > 1 or turn == _MOST_ROUNDS or effort.late:
+            if not span > enough or stalled > 1 or last:
                 break
-            if not turn:
-                self.shift = high  # from above, sweeps carry news from the best states outwards
-            self._evaluate(span, enough, changes / moves.states)
+            if not turn:  # from above, sweeps carry news from the best states outwards
+                self.shift = high if self._cold else (low + high) / 2
+            if "mixing" in moves.failed:
+                self._sweep(enough)
+            else:
+                self._step(span, max(enough / 2, span * min(changes / moves.states, 0.2) / 2), turn)
         # Sums over the states are pairwise, so their rounding grows with the logarithm of their number.
         start = float((initial * self.values).sum())
         rounding = (moves.rounding / leak + 32 * EPSILON) * size
         values = (self.values + (low + high) / (2 * leak))[np.newaxis]
-        return Reply(self.policy, values, start + low / leak - rounding, start + high / leak, rounding)
+        most = start + high / leak if span <= enough or stalled else None  # cut short, it is only a bound
+        return Reply(self.policy, values, start + low / leak - rounding, most, rounding)
 
-    def _evaluate(self, span: float, enough: float, changed: float) -> None:
-        moves, failed = self.moves, self.moves.failed
-        if "forward" in failed and "mixing" not in failed:
-            self._mix(span, max(enough / 2, span * min(changed, 0.2) / 2))
-            return
-        if self._sweeps or "forward" in failed:
+    def _step(self, span: float, enough: float, turn: int) -> None:
+        """Solve the chain if that is cheap. Otherwise step it: if it mixes fast, only a constant error stays."""
+        if turn and "forward" not in self.moves.failed:
             self._relax()
-        chain = Chain(moves, self.policy, self.discount)
-        costs = self.weights[self.policy] - self.shift
+        chain, costs = self._chain()
         if chain.factors:
-            self.values, self._sweeps = chain.values(costs), 1
-        elif "mixing" not in failed:
-            self._mix(span, span / 10, chain)
-        elif self._sweeps < 40 or (self._sweeps < 100 + 4 * math.isqrt(moves.states) and moves.flat):
-            chain.sweep(costs, self.values, _SWEEPS, enough / 8)
-            self._sweeps += _SWEEPS
-        else:
-            stepped = np.empty(moves.states)
-            kernels.jacobi(chain.rows, chain.diagonal, costs, self.values, stepped)
-            self.values += chain.values(stepped - self.values)
-
-    def _relax(self) -> None:
-        """Sweep greedily. Where a chain of states must change its mind, this takes one round and not many."""
-        moves = self.moves
-        self._backward = not self._backward
-        kernels.relax(
-            moves.rows,
-            moves.pointers,
-            self.weights,
-            self.discount,
-            self.shift,
-            self.values,
-            self.policy,
-            self._backward,
-        )
-
-    def _mix(self, span: float, enough: float, chain: Chain | None = None) -> None:
-        """Step the chain, which soon leaves only a constant error if it mixes fast."""
-        chain = chain or Chain(self.moves, self.policy, self.discount)
-        costs, other = self.weights[self.policy] - self.shift, np.empty(self.moves.states)
-        for turn in range(200):
+            self.values = chain.values(costs)
+            return
+        other = np.empty(self.moves.states)
+        for step in range(200):
             left = kernels.jacobi(chain.rows, chain.diagonal, costs, self.values, other)
             self.values, other = other, self.values
             if left <= enough:
                 break
-            if turn > 2 and left > span * 0.88**turn:
+            if step > 2 and left > span * 0.88**step:
                 if left > 1e3 * EPSILON * abs(other).max():
                     self.moves.failed.add("mixing")
-                    rise = float((self.values - other).max())
-                    self.shift += self.discount * rise
+                    self.shift += self.discount * float((self.values - other).max())
                 break
+
+    def _sweep(self, enough: float) -> None:
+        """Sweep the chain while that is cheaper than solving it."""
+        self._moved, self._rounds = self._relax(), self._rounds + 1
+        (chain, costs), moves = self._chain(), self.moves
+        if self._rounds < 4 or (self._rounds < 15 + math.isqrt(moves.states) // 3 and moves.flat):
+            chain.sweep(costs, self.values, 1, enough / 8)
+            if abs(chain.lean) > 0.4 and self._rounds % 4:
+                self._backward = chain.lean < 0  # which the next greedy sweep reverses
+        else:
+            stepped, self._moved = np.empty(moves.states), 0.0
+            kernels.jacobi(chain.rows, chain.diagonal, costs, self.values, stepped)
+            self.values += chain.values(stepped - self.values)
+
+    def _chain(self) -> tuple[Chain, Floats]:
+        return Chain(self.moves, self.policy, self.discount), self.weights[self.policy] - self.shift
+
+    def _relax(self) -> float:
+        """Sweep greedily. Where a chain of states must change its mind, this takes one round and not many."""
+        self._backward = not self._backward
+        problem = self.moves.rows, self.moves.pointers, self.weights, self.discount, self.shift
+        return kernels.relax(*problem, self.values, self.policy, self._backward)

@@ -49,7 +49,7 @@ def relax(
     policy: Ints,
     backward: bool,
 ) -> float:
-    """Make one greedy Gauss-Seidel sweep on the weights less `shift`. Return the sum of the changes."""
+    """Make one greedy Gauss-Seidel sweep on the weights less `shift`. Return the greatest change."""
     starts, targets, chances = rows
     count, moved = len(values), 0.0
     for turn in range(count):
@@ -67,7 +67,7 @@ def relax(
                 total *= 1 / (1 - discount * stay)
             choice = pair if total < best else choice
             best = min(best, total)
-        moved += abs(best - values[state])
+        moved = max(moved, abs(best - values[state]))
         values[state], policy[state] = best, choice
     return moved
 
@@ -89,26 +89,22 @@ def drifts(rows: Rows, owner: Ints, values: Floats) -> tuple[Floats, Floats]:
 
 
 @kernel
-def gather(
-    rows: Rows, policy: Ints, discount: float, chain: Rows, leak: Floats, diagonal: Floats
-) -> tuple[float, float]:
-    """Fill in the chain of `policy`, in which -1 ends it. Return the rates to earlier and to later states."""
+def gather(rows: Rows, policy: Ints, discount: float, chain: Rows, leak: Floats, diagonal: Floats) -> None:
+    """Fill in the chain of `policy`, in which -1 ends it."""
     starts, targets, chances = rows
     begins, heads, rates = chain
-    filled, down, up = np.uint64(0), 0.0, 0.0
+    filled = np.uint64(0)
     begins[0] = 0
     for state in range(np.uint32(len(policy))):
-        pair, lost, earlier, later = np.uint32(policy[state]), 1.0, 0.0, 0.0
+        pair, lost, moved = np.uint32(policy[state]), 1.0, 0.0
         if policy[state] >= 0:
             for entry in range(starts[pair], starts[pair + _ONE]):
                 head, rate, lost = targets[entry], discount * chances[entry], 1 - discount
-                heads[filled], rates[filled] = head, rate
-                filled += np.uint64(head != state)
-                earlier += rate * (head < state)
-                later += rate * (head > state)
-        begins[state + _ONE], leak[state], diagonal[state] = filled, lost, lost + earlier + later
-        down, up = down + earlier, up + later
-    return down, up
+                if head != state:
+                    heads[filled], rates[filled] = head, rate
+                    filled += _ONE
+                    moved += rate
+        begins[state + _ONE], leak[state], diagonal[state] = filled, lost, lost + moved
 
 
 @kernel
@@ -117,11 +113,12 @@ def jacobi(chain: Rows, diagonal: Floats, given: Floats, old: Floats, new: Float
     begins, heads, rates = chain
     low, high = np.inf, -np.inf
     for state in range(np.uint32(len(old))):
-        change = given[state] - diagonal[state] * old[state]
+        ahead = 0.0
         for entry in range(begins[state], begins[state + _ONE]):
-            change += rates[entry] * old[heads[entry]]
+            ahead += rates[entry] * old[heads[entry]]
+        change = ahead + (given[state] - diagonal[state] * old[state])
         new[state] = old[state] + change
-        low, high = min(low, change), max(high, change)
+        low, high = change if change < low else low, change if change > high else high
     return high - low
 
 
@@ -171,13 +168,13 @@ def eliminate(
     begins, heads, rates = chain
     (low_begins, low_heads, low_rates), (up_begins, up_heads, up_rates) = lower, upper
     inverse, leaks, row = scratch[0], scratch[1], scratch[2]
-    count, lows, ups = len(leak), 0, 0
+    count, lows, ups, work = len(leak), 0, 0, 0
     low_begins[0] = up_begins[0] = 0
     for turn in range(count):
         state = np.uint32(count - 1 - turn if backward else turn)
-        if spare < 0 or max(lows, ups) + count > len(low_heads):
+        if max(lows, ups) + count > len(low_heads):
             return False
-        spare += 24 * (1 + np.int64(begins[state + _ONE]) - np.int64(begins[state]))
+        work = max(work, 0) - 12 * (1 + np.int64(begins[state + _ONE]) - np.int64(begins[state]))
         done, factor, lost = lows, 1.0, leak[state]
         first, last, columns, terms = begins[state], begins[state + _ONE], heads, rates
         while True:
@@ -194,7 +191,9 @@ def eliminate(
                     row[head] += term
             if done == lows:
                 break
-            spare -= np.int64(last) - np.int64(first) + lows - done
+            work += np.int64(last) - np.int64(first) + lows - done
+            if work > spare:
+                return False
             at = np.uint64(done)
             for other in range(at + _ONE, np.uint64(lows)):
                 if (low_heads[other] > low_heads[at]) == backward:

@@ -98,9 +98,9 @@ class Iteration:
         self._last: Reply | None = None
 
     def aim(self, tolerance: float, seconds: float) -> None:
-        """Give a reply this much time; and if it is dear, and the whole answer, only this accuracy."""
+        """Give a reply this much time; and where it is dear, only the accuracy that this tolerance needs."""
         alone = self._matrix.shape[0] == 1 and not self._tie_break
-        accuracy = min(tolerance / 4, 1e-6) if alone and self.mdp.states > 5000 else 0.0
+        accuracy = min(tolerance / (1.5 if alone else 100), 1e-6) if self.mdp.states > 5000 else 0.0
         self.effort = Effort(max(accuracy, Effort().accuracy), time.monotonic() + seconds)
 
     def solve(self, weights: Floats, terminal: Floats) -> tuple[Floats, Floats, float]:

@@ -1,0 +1,349 @@
+"""Discounted MDPs, solved by cmdp-lp and by QuantEcon, pymdptoolbox, mdpsolver and Storm.
+
+    python benchmarks/mdp_peers.py [--states 50000 1000000] [--limited 10000] [--seconds 5]
+
+Every solver gets the model in its own form before the clock starts, one thread, and a process of its own.
+Each is asked for values within 1e-6 in every state; cmdp-lp's time includes the proof of that. The answers
+are checked afterwards, and a peer's time is that of its fastest method that passes. The second table puts
+one limit on each model, and compares with the textbook LP in CVXPY and HiGHS.
+"""
+
+import argparse
+import importlib.util
+import math
+import multiprocessing
+import os
+import resource
+import signal
+import time
+import warnings
+
+for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+    os.environ[variable] = "1"
+
+import numpy as np  # noqa: E402
+from scipy import sparse  # noqa: E402
+
+from cmdp_lp import mdp  # noqa: E402
+
+ACCURACY = 1e-6
+
+
+def arrays(targets, chances, rewards, usage):
+    """Return a matrix with a row for each pair, from outcomes by state, action and number."""
+    states, actions, outcomes = targets.shape
+    parts = np.broadcast_to(chances, targets.shape).ravel(), targets.ravel().astype(np.int32)
+    starts = np.arange(0, targets.size + 1, outcomes, dtype=np.int32)
+    matrix = sparse.csr_matrix((parts[0].copy(), parts[1], starts), shape=(states * actions, states))
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix, *(np.array(np.broadcast_to(one, (states, actions)), float) for one in (rewards, usage))
+
+
+def forest(states):
+    """pymdptoolbox's example: wait or cut, with a fire one year in ten. The limit is on cutting."""
+    targets, rewards = np.zeros((states, 2, 2), np.int32), np.zeros((states, 2))
+    targets[:, 0, 0] = np.minimum(np.arange(states) + 1, states - 1)
+    rewards[1:, 1], rewards[-1] = 1, (4, 2)
+    return arrays(targets, np.array([0.9, 0.1]), rewards, [0, 1])
+
+
+def grid(states):
+    """Moves slip to each side one time in ten, and cost 1 to 2 until the far corner. The limit is on mud."""
+    side, rng = math.isqrt(states), np.random.default_rng(0)
+    row, column = np.divmod(np.arange(side * side, dtype=np.int32), side)
+    ways = [(-1, 0), (0, 1), (1, 0), (0, -1)]
+    next_to = [
+        (row + down).clip(0, side - 1) * side + (column + right).clip(0, side - 1) for down, right in ways
+    ]
+    targets = np.stack(next_to, axis=1)[:, (np.arange(4)[:, None] + [0, 1, 3]) % 4]
+    rewards, mud = -1 - rng.random((side * side, 1)), rng.random((side * side, 1)) < 0.3
+    targets[-1], rewards[-1], mud[-1] = side * side - 1, 0, False
+    return arrays(targets, np.array([0.8, 0.1, 0.1]), rewards, mud)
+
+
+def queue(states):
+    """One queue with three speeds of service, which cost more as they rise. The limit is on the fastest."""
+    length, speeds = np.arange(states, dtype=np.int32), np.array([0.2, 0.4, 0.6])
+    targets = np.repeat((length[:, None, None] + [-1, 0, 1]).clip(0, states - 1), 3, axis=1)
+    chances = np.column_stack([speeds, 0.65 - speeds, np.full(3, 0.35)])
+    return arrays(targets, chances, -length[:, None] / 100 - np.array([0.0, 0.01, 0.03]), [0, 0, 1])
+
+
+def random(states):
+    """Four actions, each with five random outcomes and a random reward. The limit is on a random cost."""
+    rng = np.random.default_rng(0)
+    targets, chances = rng.integers(states, size=(states, 4, 5), dtype=np.int32), rng.random((states, 4, 5))
+    chances /= chances.sum(axis=2, keepdims=True)
+    return arrays(targets, chances, *rng.random((2, states, 4)))
+
+
+MODELS = {model.__name__: model for model in (forest, grid, queue, random)}
+
+
+# Each solver takes the arrays, and returns what is timed: a function that gives the values.
+def ours(matrix, rewards, discount, size):
+    model = mdp.Model(matrix, rewards=rewards, discount=discount)
+
+    def solve():
+        answer = model.solve(tolerance=ACCURACY / size)
+        if answer.status != "optimal":
+            raise RuntimeError(answer.status)
+        return answer.actions, answer.values
+
+    return lambda: solve()[1]
+
+
+def quantecon(matrix, rewards, discount, method):
+    from quantecon.markov import DiscreteDP
+
+    ddp = DiscreteDP(rewards.ravel(), matrix, discount, *np.divmod(np.arange(rewards.size), rewards.shape[1]))
+    return lambda: ddp.solve(method, epsilon=2 * ACCURACY, max_iter=10**7).v
+
+
+def mdptoolbox(matrix, rewards, discount, method):
+    import mdptoolbox.mdp as toolbox
+
+    # Its check of the input, and its bound on the iterations, each make the matrices dense.
+    toolbox._util.check = toolbox.ValueIteration._boundIter = lambda *_: None
+    by_action = [matrix[action :: rewards.shape[1]] for action in range(rewards.shape[1])]
+    solver = getattr(toolbox, method)(by_action, rewards, discount, epsilon=ACCURACY, max_iter=10**7)
+    solver.thresh = ACCURACY * (1 - discount) / discount
+
+    def solve():
+        solver.run()
+        # It stops on the span of a step, which leaves out a constant; one more step supplies that.
+        values = np.array(solver.V)
+        step = (rewards + discount * (matrix @ values).reshape(rewards.shape)).max(axis=1) - values
+        return values + (step.min() + step.max()) / 2 / (1 - discount)
+
+    return solve
+
+
+def mdpsolver(matrix, rewards, discount, method):
+    import mdpsolver
+
+    def nested(flat):
+        flat, starts, width = flat.tolist(), matrix.indptr.tolist(), rewards.shape[1]
+        rows = [flat[starts[row] : starts[row + 1]] for row in range(rewards.size)]
+        return [rows[first : first + width] for first in range(0, len(rows), width)]
+
+    model = mdpsolver.model()
+    model.mdp(
+        discount, rewards.tolist(), tranMatProbs=nested(matrix.data), tranMatColumns=nested(matrix.indices)
+    )
+
+    def solve():
+        model.solve("mpi", ACCURACY, method, parallel=False)
+        return np.array(model.getValueVector())
+
+    return solve
+
+
+def stormpy(matrix, rewards, discount, method):
+    import stormpy
+    from stormpy import models
+
+    # The discount is a chance of ending, and rewards must not be negative.
+    (states, actions), least = rewards.shape, min(rewards.min(), 0.0)
+    ended = sparse.block_array(
+        [[discount * matrix, np.full((rewards.size, 1), 1 - discount)], [None, [[1.0]]]]
+    )
+    ended = ended.tocsr().sorted_indices().tocoo()
+    builder = stormpy.datastructures.SparseMatrixBuilder[float](0, 0, 0, False, True, 0)
+    builder.add_next_values(
+        ended.row.tolist(), ended.col.tolist(), ended.data.tolist(), list(range(0, rewards.size + 1, actions))
+    )
+    labels = models.StateLabeling(states + 1)
+    for label, state in (("init", 0), ("end", states)):
+        labels.add_label(label)
+        labels.add_label_to_state(label, state)
+    earned = models.SparseRewardModel(
+        optional_state_action_reward_vector=[*(rewards - least).ravel().tolist(), 0.0]
+    )
+    model = models.SparseMdp(models.SparseModelComponents(builder.build(), labels, {"": earned}))
+    query, environment = stormpy.parse_properties('Rmax=? [F "end"]')[0], stormpy.Environment()
+    settings = environment.solver.min_max
+    settings.method = getattr(stormpy.environments.MinMaxMethod, method)
+    settings.relative_termination_criterion, settings.maximal_number_of_iterations = False, 10**7
+    # For plain value iteration, the precision bounds only the last step.
+    settings.precision = stormpy.Rational(ACCURACY * (1 - discount if method == "VALUE_ITERATION" else 1))
+
+    def solve():
+        result = stormpy.model_checking(model, query, environment=environment)
+        return np.array(result.get_values()[:states]) + least / (1 - discount)
+
+    return solve
+
+
+PEERS = {
+    "QuantEcon": (quantecon, ("mpi", "pi")),
+    "pymdptoolbox": (mdptoolbox, ("ValueIteration",)),
+    "mdpsolver": (mdpsolver, ("standard", "gs")),
+    "Storm": (stormpy, ("VALUE_ITERATION", "OPTIMISTIC_VALUE_ITERATION")),
+}
+
+
+def ours_limited(matrix, rewards, discount, usage, bound):
+    model = mdp.Model(matrix, rewards=rewards, discount=discount)
+    limit = model.quantity(usage) <= bound
+    return lambda: model.solve(limit).value
+
+
+def textbook(matrix, rewards, discount, usage, bound):
+    import cvxpy as cp
+
+    states, actions = rewards.shape
+    balance = sparse.kron(sparse.eye(states), np.ones((1, actions))) - discount * matrix.T
+    x = cp.Variable(rewards.size, nonneg=True)
+    constraints = [balance @ x == 1 / states, usage.ravel() @ x <= bound]
+    return lambda: cp.Problem(cp.Maximize(rewards.ravel() @ x), constraints).solve("HIGHS")
+
+
+def timed(prepare, arguments, options):
+    """Return the least time of a few runs in a new process, the answer and the peak memory; or why not."""
+    clock = time.process_time if options.cpu else time.perf_counter
+
+    def run(pipe):
+        try:
+            times = []
+            while len(times) < 5 and sum(times) < options.seconds / 10:
+                solve = prepare(*arguments)  # afresh, so that nothing starts from the last answer
+                signal.setitimer(signal.ITIMER_PROF if options.cpu else signal.ITIMER_REAL, options.seconds)
+                start, answer = clock(), solve()
+                times.append(clock() - start)
+                signal.setitimer(signal.ITIMER_PROF if options.cpu else signal.ITIMER_REAL, 0)
+                del solve
+            pipe.send((min(times), answer, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20))
+        except Exception as error:
+            pipe.send((f"failed: {type(error).__name__}", None, 0))
+
+    context = multiprocessing.get_context("fork")
+    ours, theirs = context.Pipe()
+    process = context.Process(target=run, args=(theirs,))
+    process.start()
+    theirs.close()
+    try:
+        return ours.recv()
+    except EOFError:
+        process.join()
+        late = process.exitcode in (-signal.SIGALRM, -signal.SIGPROF)
+        return f"> {options.seconds:g} s" if late else "crashed", None, 0
+    finally:
+        process.join()
+
+
+def checked(outcome, right, allowed):
+    seconds, answer, _ = outcome
+    error = 0.0 if answer is None else np.max(abs(answer - right))
+    return seconds if error <= allowed else f"off by {error:.0e}"
+
+
+def reference(matrix, rewards, discount):
+    """Return values from cmdp-lp at its finest, and their distance from the optimum by a check of its own."""
+    values = mdp.Model(matrix, rewards=rewards, discount=discount).solve(tolerance=0).values
+    step = (rewards + discount * (matrix @ values).reshape(rewards.shape)).max(axis=1) - values
+    return values, abs(step).max() / (1 - discount)
+
+
+def shown(seconds):
+    return (
+        seconds
+        if isinstance(seconds, str)
+        else f"{1e3 * seconds:.3g} ms"
+        if seconds < 0.9995
+        else f"{seconds:.3g} s"
+    )
+
+
+def ratio(own, others, options):
+    times = [one for one in others if not isinstance(one, str)]
+    if isinstance(own, str) or not (times or any(one.startswith(">") for one in others)):
+        return ""
+    return f"{min(times) / own:.1f}×" if times else f"> {options.seconds / own:.1f}×"
+
+
+def line(*cells):
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
+
+
+def unlimited(options):
+    peers = {name: PEERS[name] for name in options.peers}
+    line("model", "states", "discount", "cmdp-lp", *peers, "lead", "peak memory")
+    line(*["---"] * (6 + len(peers)))
+    for states in options.states:
+        for name in options.models:
+            matrix, rewards, _ = MODELS[name](states)
+            for discount in options.discounts:
+                right, doubt = reference(matrix, rewards, discount)
+                given, allowed = (matrix, rewards, discount), 2 * ACCURACY + doubt
+                outcome = timed(ours, (*given, abs(right).mean()), options)
+                own, others = checked(outcome, right, ACCURACY + doubt), []
+                for solver, methods in peers.values():
+                    tries = ["not installed"]
+                    if importlib.util.find_spec(solver.__name__):
+                        tries = [
+                            checked(timed(solver, (*given, one), options), right, allowed) for one in methods
+                        ]
+                    others.append(min(tries, key=lambda one: math.inf if isinstance(one, str) else one))
+                cells = map(shown, (own, *others))
+                line(
+                    name,
+                    f"{len(right):,}",
+                    discount,
+                    *cells,
+                    ratio(own, others, options),
+                    f"{outcome[2]:.1f} GB",
+                )
+
+
+def limited(options):
+    line("model", "states", "discount", "cmdp-lp", "textbook LP", "lead")
+    line(*["---"] * 6)
+    for name in options.models:
+        matrix, rewards, usage = MODELS[name](options.limited)
+        for discount in options.discounts:
+            # Halfway between what the best policy uses and the least that any can.
+            model = mdp.Model(matrix, rewards=rewards, discount=discount)
+            least = mdp.Model(matrix, costs=usage, discount=discount).solve().value
+            given = matrix, rewards, discount, usage, (model.solve().total(model.quantity(usage)) + least) / 2
+            own, value, _ = timed(ours_limited, given, options)
+            other = timed(textbook, given, options)
+            other = other[0] if value is None else checked(other, value, 1e-4 * abs(value))
+            line(name, f"{len(rewards):,}", discount, shown(own), shown(other), ratio(own, [other], options))
+
+
+def warm_up(options):
+    """Compile and load everything once, before any process is forked."""
+    for model in MODELS.values():
+        matrix, rewards, usage = model(900)
+        ours_limited(matrix, rewards, 0.99, usage, 80.0)()
+    textbook(*forest(10)[:2], 0.9, np.ones(20), 20.0)()
+    if "QuantEcon" in options.peers and importlib.util.find_spec("quantecon"):
+        for method in PEERS["QuantEcon"][1]:
+            quantecon(*forest(10)[:2], 0.9, method)()
+
+
+def main():
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
+    parser.add_argument("--states", type=int, nargs="*", default=[50_000], help="sizes with no limit")
+    parser.add_argument("--limited", type=int, default=10_000, help="the size with one limit; 0 for none")
+    parser.add_argument("--discounts", type=float, nargs="+", default=[0.95, 0.999])
+    parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
+    parser.add_argument("--seconds", type=float, default=3.0, help="the most that one run may take")
+    parser.add_argument("--cpu", action="store_true", help="count CPU time, for a busy machine")
+    options = parser.parse_args()
+    warnings.simplefilter("ignore")
+    warm_up(options)
+    if options.states:
+        unlimited(options)
+        print()
+    if options.limited:
+        limited(options)
+
+
+if __name__ == "__main__":
+    main()
