@@ -163,7 +163,7 @@ def stormpy(matrix, rewards, discount, method):
     )
     model = models.SparseMdp(models.SparseModelComponents(builder.build(), labels, {"": earned}))
     query, environment = stormpy.parse_properties('Rmax=? [F "end"]')[0], stormpy.Environment()
-    settings = environment.solver.min_max
+    settings = environment.solver().min_max()
     settings.method = getattr(stormpy.environments.MinMaxMethod, method)
     settings.relative_termination_criterion, settings.maximal_number_of_iterations = False, 10**7
     # For plain value iteration, the precision bounds only the last step.

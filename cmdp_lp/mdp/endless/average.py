@@ -18,6 +18,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from cmdp_lp.errors import SolverError
 from cmdp_lp.mdp.core.arrays import Floats, Ints
 from cmdp_lp.mdp.core.process import Flow, Layout
 from cmdp_lp.mdp.endless import total
@@ -204,6 +205,10 @@ class Average(Endless):
         scale = np.zeros(self.states)
         scale[recurrent] = (weight / length)[label]
         errors, rest = chain.errors(scale * imbalance, chain.duration())
+        if not np.isfinite(length).all():
+            raise SolverError(f"average: the way between {self.named(recurrent)} is too rare for floating point")
+        if not errors.sum() + rest < 0.1:  # then nothing is proven but that both are distributions
+            errors, rest = np.zeros(self.states), 1.0
         # A class's length is in error by the sum of its errors, and by a rounding for each of its states.
         off = np.zeros(self.states)
         off[recurrent] = ((np.bincount(label, errors[recurrent]) + rest) / weight.clip(TRACE))[label]

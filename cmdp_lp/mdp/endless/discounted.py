@@ -111,7 +111,7 @@ class Search:
         return Reply(self.policy, values, start + low / leak - rounding, most, rounding)
 
     def _step(self, span: float, enough: float, turn: int) -> None:
-        """Solve the chain if that is cheap. Otherwise step it: if it mixes fast, only a constant error stays."""
+        """Solve the chain if that is cheap, or step it: if it mixes fast, only a constant error stays."""
         if turn and "forward" not in self.moves.failed:
             self._relax()
         chain, costs = self._chain()

@@ -66,7 +66,7 @@ def lowered(
 ) -> Floats | None:
     """Return values just under these that meet every pair's inequality whatever the rounding, if any do."""
     noise = moves.regrets(weights, abs(values) + 1e-9 * abs(values).max(), discount)[1]
-    for factor in 3.0 * 16.0 ** np.arange(7):
+    for factor in 3.0 * 16.0 ** np.arange(4):
         policy, lower = iterate(
             moves, weights - factor * noise, policy, Effort(), discount, factor * noise / 8
         )

@@ -56,7 +56,9 @@ class Visits(Flow):
     def doubt(self, matrix: Any) -> float:
         taken = np.flatnonzero(self.summary[:-1])
         weights = abs(matrix[:, taken])
-        return float((weights @ self.errors).max() + self.error * weights.max()) if taken.size else 0.0
+        if not taken.size or not weights.max():
+            return 0.0
+        return float((weights @ self.errors).max() + self.error * weights.max())
 
 
 class Deferred(Flow):

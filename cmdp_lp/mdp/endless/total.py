@@ -6,10 +6,12 @@ so each set of states that they connect is first merged into one.
 
 from __future__ import annotations
 
+import contextlib
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import csgraph
 
 from cmdp_lp.errors import InputError, SolverError
 from cmdp_lp.mdp.core.arrays import Floats, Ints
@@ -118,12 +120,37 @@ def shortest(moves: Moves, weights: Floats, pairs: Mask, start: Ints, effort: Ef
     guess = merged.least(1.0 - moves.marked(start[start >= 0])[old])
     try:
         choice, values = iterate(merged, weights[old], guess, effort)
-        lower = lowered(merged, weights[old], choice, values)
-        if lower is None:
-            raise SolverError("total: some policies take too long to end for floating point to prove a bound")
+        lower = _bound(merged, weights[old], choice, values)
     except CirclingError as error:
         raise CirclingError((new >= 0) & error.states[new]) from None
     exits = moves.marked(old[choice])
     policy = moves.towards(moves.having(exits), inside) if inside.any() else np.full(moves.states, -1)
     policy[moves.owner[exits]] = np.flatnonzero(exits)
     return policy, np.where(new >= 0, lower[new], np.inf)
+
+
+def _bound(moves: Moves, weights: Floats, policy: Ints, values: Floats) -> Floats:
+    """Return proven lower bounds on these optimal values.
+
+    Among states of nearly one value, a policy that loses nothing may wander for so long that the roundings
+    add up. Merging such states can only lower the values, and ends the wandering.
+    """
+    lower, size = lowered(moves, weights, policy, values), abs(values).max()
+    for share in (1e-13, 1e-11, 1e-9, 1e-7, 1e-5):
+        if lower is not None and (values - lower).max() <= 1e3 * share * size:
+            break
+        free = moves.chain(weights == 0).tocoo()
+        free.data = 1.0 * (abs(values[free.row] - values[free.col]) <= share * size)
+        free.eliminate_zeros()
+        labels = csgraph.connected_components(free, directed=False)[1]
+        level, old, new = moves.part(np.ones(moves.pairs, bool), labels)
+        labels, inside = level.components(weights[old] == 0)
+        level, kept, newer = level.part(~inside, labels)
+        with contextlib.suppress(CirclingError):
+            guess = level.least(1.0 - moves.marked(policy)[old[kept]])
+            found = lowered(level, weights[old[kept]], *iterate(level, weights[old[kept]], guess, Effort()))
+            if found is not None:
+                lower = np.maximum(found[newer[new]], -np.inf if lower is None else lower)
+    if lower is None:
+        raise SolverError("total: some policies take too long to end for floating point to prove a bound")
+    return lower

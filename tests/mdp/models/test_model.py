@@ -185,5 +185,5 @@ def test_bad_input_is_named(act, message):
 
 
 def test_a_finite_horizon_loads_nothing_of_the_endless_ones():
-    code = "import sys; from cmdp_lp.mdp import MDP, solve; sys.exit(any('mdp.endless' in m for m in sys.modules))"
+    code = "import sys; from cmdp_lp.mdp import MDP, solve; sys.exit('cmdp_lp.mdp.endless' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code], check=False).returncode == 0
