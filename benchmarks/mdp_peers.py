@@ -87,11 +87,9 @@ def ours(matrix, rewards, discount, size):
 
     def solve():
         answer = model.solve(tolerance=ACCURACY / size)
-        if answer.status != "optimal":
-            raise RuntimeError(answer.status)
-        return answer.actions, answer.values
+        return answer.values, answer.gap, answer.actions
 
-    return lambda: solve()[1]
+    return solve
 
 
 def quantecon(matrix, rewards, discount, method):
@@ -171,7 +169,7 @@ def stormpy(matrix, rewards, discount, method):
 
     def solve():
         result = stormpy.model_checking(model, query, environment=environment)
-        return np.array(result.get_values()[:states]) + least / (1 - discount)
+        return np.array(result.get_value_vector()[:states]) + least / (1 - discount)
 
     return solve
 
@@ -240,8 +238,9 @@ def checked(outcome, right, allowed):
 
 
 def reference(matrix, rewards, discount):
-    """Return values from cmdp-lp at its finest, and their distance from the optimum by a check of its own."""
-    values = mdp.Model(matrix, rewards=rewards, discount=discount).solve(tolerance=0).values
+    """Return values from cmdp-lp ten times finer, and their distance from the optimum by a check here."""
+    tolerance = ACCURACY / 10 * (1 - discount) / abs(rewards).max()
+    values = mdp.Model(matrix, rewards=rewards, discount=discount).solve(tolerance=tolerance).values
     step = (rewards + discount * (matrix @ values).reshape(rewards.shape)).max(axis=1) - values
     return values, abs(step).max() / (1 - discount)
 
@@ -269,16 +268,17 @@ def line(*cells):
 
 def unlimited(options):
     peers = {name: PEERS[name] for name in options.peers}
-    line("model", "states", "discount", "cmdp-lp", *peers, "lead", "peak memory")
-    line(*["---"] * (6 + len(peers)))
+    line("model", "states", "discount", "cmdp-lp", "proven gap", *peers, "lead", "peak memory")
+    line(*["---"] * (7 + len(peers)))
     for states in options.states:
         for name in options.models:
             matrix, rewards, _ = MODELS[name](states)
             for discount in options.discounts:
                 right, doubt = reference(matrix, rewards, discount)
                 given, allowed = (matrix, rewards, discount), 2 * ACCURACY + doubt
-                outcome = timed(ours, (*given, abs(right).mean()), options)
-                own, others = checked(outcome, right, ACCURACY + doubt), []
+                own, found, memory = timed(ours, (*given, abs(right.mean())), options)
+                values, gap, _ = found or (None, math.nan, None)
+                own, others = checked((own, values, memory), right, ACCURACY + doubt), []
                 for solver, methods in peers.values():
                     tries = ["not installed"]
                     if importlib.util.find_spec(solver.__name__):
@@ -286,14 +286,14 @@ def unlimited(options):
                             checked(timed(solver, (*given, one), options), right, allowed) for one in methods
                         ]
                     others.append(min(tries, key=lambda one: math.inf if isinstance(one, str) else one))
-                cells = map(shown, (own, *others))
+                cells = shown(own), f"{gap:.0e}", *map(shown, others)
                 line(
                     name,
                     f"{len(right):,}",
                     discount,
                     *cells,
                     ratio(own, others, options),
-                    f"{outcome[2]:.1f} GB",
+                    f"{memory:.1f} GB",
                 )
 
 

@@ -33,6 +33,7 @@ _MOST_ROUNDS = 1000
 _NEARLY_ONE = 1 - 1e-7
 # Each cost is lowered by this many times its rounding, so that a large bias in rare states costs little.
 _CUT = 3.0
+_FAINT = 1e-7  # the long-run share of a state, under which an LP solver knows little about it
 
 
 class _Run(NamedTuple):
@@ -96,8 +97,9 @@ class Average(Endless):
         """Among the ways that keep the gain, take the cheapest. That decides the bias, not the average."""
         (moves, old), shift = self.moves.with_stops(), np.arange(self.states)
         drift, noise = self.moves.regrets(0.0, values[1])
+        keeps = drift <= 64 * noise + 1e-13 * (abs(values[1]).max() + abs(weights[policy]).max())
         usable, costs = np.zeros(moves.pairs, bool), np.zeros(moves.pairs)
-        usable[old], usable[~old] = (drift <= 64 * noise) | self.moves.marked(policy), ~passing
+        usable[old], usable[~old] = keeps | self.moves.marked(policy), ~passing
         costs[old], costs[~old] = weights - values[1, self.moves.owner], values[0]
         part, pairs, _ = moves.part(usable)
         guess = pairs.searchsorted(np.where(passing, policy + shift, moves.pointers[1:] - 1))
@@ -112,9 +114,7 @@ class Average(Endless):
         """Return the flow of a stationary policy with these odds or, if that misses them, with an opening."""
         moves = self.moves
         settled, passing = np.bincount(chosen, odds.clip(0.0), 2 * self.pairs).astype(float).reshape(2, -1)
-        shares = self._stationary(settled, passing, self._homeward(settled))
-        plain = self._run(shares, self.initial)
-        missed = abs(plain[0] - settled).sum()
+        missed, shares, plain = self._nearest(settled, passing)
         if missed > 1e-9 and passing.any() and moves.classes(shares > 0).max() > 0:
             stopping, old = moves.with_stops()
             opening = np.zeros(stopping.pairs)
@@ -173,6 +173,29 @@ class Average(Endless):
         odds = np.where(self.moves.having(settled > 0)[self.moves.owner], settled, passing)
         return self.shares(np.arange(self.pairs), odds, otherwise)
 
+    def _nearest(self, settled: Floats, passing: Floats) -> tuple[float, Floats, _Run]:
+        """Return by how much the best stationary reading of these masses misses them, it, and its run.
+
+        What a solver leaves in rare states is noise, which can make a trap of them.
+        """
+        owner, labels = self.moves.owner, self._components[0]
+        clear = settled * (np.bincount(owner, settled) > _FAINT * settled.sum())[owner]
+        elsewhere = passing * ~np.isin(labels, labels[owner[clear > 0]])[owner]
+        found, failure = [], None
+        for late, early in ((settled, passing), (clear, elsewhere), (clear, passing)):
+            shares = self._stationary(late, early, self._homeward(late))
+            try:
+                run = self._run(shares, self.initial)
+            except SolverError as error:
+                failure = error
+                continue
+            found.append((float(abs(run.settled - settled).sum()) + run.error, shares, run))
+            if found[-1][0] <= 1e-9 or not settled.any():
+                break
+        if failure and not found:
+            raise failure
+        return min(found, key=lambda one: one[0])
+
     def _homeward(self, settled: Floats) -> Ints:
         """Return a way back from the states that are too rare for a solver to have given them an action."""
         way = self.moves.towards(self.moves.having(settled > 0), self._components[1])
@@ -205,9 +228,12 @@ class Average(Endless):
         scale = np.zeros(self.states)
         scale[recurrent] = (weight / length)[label]
         errors, rest = chain.errors(scale * imbalance, chain.duration())
-        if not np.isfinite(length).all():
-            raise SolverError(f"average: the way between {self.named(recurrent)} is too rare for floating point")
-        if not errors.sum() + rest < 0.1:  # then nothing is proven but that both are distributions
+        if not errors.sum() + rest < 0.1:
+            # Nothing is proven but that both are distributions, yet elimination loses no digits to this.
+            faint = recurrent & ~((mass > TRACE) & (mass < np.inf))
+            if faint.any() or not chain.factors:
+                where = self.named(faint if faint.any() else recurrent & (mass < 1e-9 * mass.max()) | anchors)
+                raise SolverError(f"average: a policy passes {where} too seldom for its mean to be found")
             errors, rest = np.zeros(self.states), 1.0
         # A class's length is in error by the sum of its errors, and by a rounding for each of its states.
         off = np.zeros(self.states)

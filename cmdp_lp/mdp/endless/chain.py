@@ -35,9 +35,12 @@ def _room(states: int, entries: int) -> kernels.Rows:
 class Chain:
     """The matrix ``A = I - discount * P`` of a policy, which is a pair for each state, or -1 to end there."""
 
-    def __init__(self, moves: Moves, policy: Ints, discount: float = 1.0) -> None:
+    def __init__(self, moves: Moves, policy: Ints, discount: float = 1.0, spent: Chain | None = None) -> None:
         self.moves, count = moves, moves.states
-        self.rows = _room(count, min(count * moves.longest, moves.matrix.nnz) + 1)
+        # Fresh memory takes as long to touch as to fill, so that of a `spent` chain is taken over.
+        self.rows: kernels.Rows = (
+            spent.rows if spent else _room(count, min(count * moves.longest, moves.matrix.nnz))
+        )
         self.leak, self.diagonal = np.empty(count), np.empty(count)
         kernels.gather(moves.rows, policy, discount, self.rows, self.leak, self.diagonal)
 
@@ -103,6 +106,8 @@ class Chain:
         ones = np.ones(self.moves.states)
         steps = np.maximum(self.values(ones), 0.0)
         outflow, inflow = self.diagonal * steps, self._matrix @ steps
+        if not outflow.max() < 1e300:
+            return np.inf * ones
         least = (outflow - inflow - 2 * self.moves.rounding * (outflow + inflow)).min()
         return steps / least if least > 0 else np.inf * ones
 

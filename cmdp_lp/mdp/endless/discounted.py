@@ -34,16 +34,14 @@ class Discounted(Endless):
         reply = Search(self.moves, weights, self.discount, start).run(self.initial, effort)
         if reply.rounding <= 1e-9 * abs(reply.least) or effort.late:
             return reply
-        if (
-            reply.rounding * (1 - self.discount)
-            <= 100 * self.moves.rounding * abs(weights[reply.policy]).max()
-        ):
+        if reply.rounding <= 1e-11 * abs(weights[reply.policy]).max():
             return reply
-        # Some states are worth so much more than the start that their rounding swamps its value.
+        # Some states may be worth so much more than the start that their rounding swamps its value.
         policy, values = iterate(self.moves, weights, reply.policy, effort, self.discount)
         lower = lowered(self.moves, weights, policy, values, self.discount)
-        least = reply.least if lower is None else max(reply.least, self.at_start(lower))
-        return Reply(policy, values[np.newaxis], least)
+        if lower is None or self.initial @ (values - lower) > reply.rounding / 2:
+            return reply
+        return Reply(policy, values[np.newaxis], self.at_start(lower))
 
     def follow(self, shares: Floats) -> Visits:
         chain = Chain.mixing(self.moves, shares, self.discount)
@@ -76,6 +74,10 @@ class Search:
         self.values = np.zeros(moves.states) if start is None else start.values[0].copy()
         self.shift, self._cold = 0.0, start is None
         self._rounds, self._backward, self._moved = 0, True, 0.0
+        self._leads, self._size = np.zeros(moves.states), 0.0
+        self._before: Floats | None = None  # the values at which the leads were found
+        self._last: Chain | None = None
+        self._changed = True  # whether the policy has, since its last chain
 
     def run(self, initial: Floats, effort: Effort) -> Reply:
         """Search until the residuals prove the accuracy, or rounding keeps them from falling."""
@@ -88,9 +90,7 @@ class Search:
             if self._moved > 30 * max(enough, effort.accuracy * abs(self.shift)) and not last:
                 self._sweep(enough)  # the last greedy sweep has shown that there is no proof yet
                 continue
-            low, high, size, changes = kernels.improve(
-                moves.rows, moves.pointers, self.weights, self.discount, self.values, self.policy
-            )
+            low, high, size, changes = self._improve(turn)
             span, size = high - low, 2 * size + max(abs(low), abs(high))
             enough = max(effort.accuracy * min(abs(low), abs(high)), 2 * EPSILON * size)
             stalled = stalled + 1 if narrowest / 2 < span < 64 * moves.rounding * size else 0
@@ -99,6 +99,8 @@ class Search:
                 break
             if not turn:  # from above, sweeps carry news from the best states outwards
                 self.shift = high if self._cold else (low + high) / 2
+            elif "forward" in moves.failed and "mixing" not in moves.failed:
+                self.shift = (low + high) / 2
             if "mixing" in moves.failed:
                 self._sweep(enough)
             else:
@@ -110,6 +112,19 @@ class Search:
         most = start + high / leak if span <= enough or stalled else None  # cut short, it is only a bound
         return Reply(self.policy, values, start + low / leak - rounding, most, rounding)
 
+    def _improve(self, turn: int) -> tuple[float, float, float, int]:
+        """Make the policy greedy. No pair gains on another by more than the span of the values' change."""
+        moves, lost = self.moves, np.inf
+        if self._before is not None:
+            change = self.values - self._before
+            lost = float(np.ptp(change)) * (1 + 1e-9) + 8 * moves.rounding * self._size
+        discount = 0.0 if self._cold and not turn else self.discount  # which spares adding up zeros
+        problem = moves.rows, moves.pointers, self.weights, discount
+        low, high, size, changes = kernels.improve(*problem, self.values, self.policy, self._leads, lost)
+        self._before, self._size = self.values.copy(), max(self._size, 2 * size + max(abs(low), abs(high)))
+        self._changed |= changes > 0
+        return low, high, size, changes
+
     def _step(self, span: float, enough: float, turn: int) -> None:
         """Solve the chain if that is cheap, or step it: if it mixes fast, only a constant error stays."""
         if turn and "forward" not in self.moves.failed:
@@ -118,15 +133,21 @@ class Search:
         if chain.factors:
             self.values = chain.values(costs)
             return
-        other = np.empty(self.moves.states)
+        # Once plain steps have worked, steps in place are tried. They count the shift's error about twice.
+        way = "mixing" if not turn or "in place" in self.moves.failed else "in place"
+        other, mean = np.empty(self.moves.states) if way == "mixing" else self.values, self.values.mean()
         for step in range(200):
             left = kernels.jacobi(chain.rows, chain.diagonal, costs, self.values, other)
             self.values, other = other, self.values
             if left <= enough:
                 break
-            if step > 2 and left > span * 0.88**step:
+            if way == "in place":
+                mean += (rise := self.values.mean() - mean)
+                costs -= rise / 2
+                self.shift += rise / 2
+            if step > 2 and not left < span * 0.88**step:
                 if left > 1e3 * EPSILON * abs(other).max():
-                    self.moves.failed.add("mixing")
+                    self.moves.failed.add(way)
                     self.shift += self.discount * float((self.values - other).max())
                 break
 
@@ -144,10 +165,12 @@ class Search:
             self.values += chain.values(stepped - self.values)
 
     def _chain(self) -> tuple[Chain, Floats]:
-        return Chain(self.moves, self.policy, self.discount), self.weights[self.policy] - self.shift
+        if self._changed or self._last is None:
+            self._last, self._changed = Chain(self.moves, self.policy, self.discount, self._last), False
+        return self._last, self.weights[self.policy] - self.shift
 
     def _relax(self) -> float:
         """Sweep greedily. Where a chain of states must change its mind, this takes one round and not many."""
-        self._backward = not self._backward
+        self._backward, self._before, self._changed = not self._backward, None, True
         problem = self.moves.rows, self.moves.pointers, self.weights, self.discount, self.shift
         return kernels.relax(*problem, self.values, self.policy, self._backward)

@@ -17,22 +17,36 @@ _ONE = np.uint32(1)
 
 @kernel
 def improve(
-    rows: Rows, pointers: Indices, weights: Floats, discount: float, values: Floats, policy: Ints
+    rows: Rows,
+    pointers: Indices,
+    weights: Floats,
+    discount: float,
+    values: Floats,
+    policy: Ints,
+    leads: Floats,
+    lost: float,
 ) -> tuple[float, float, float, int]:
-    """Make `policy` greedy. Return the least and greatest residual, the largest value, and the changes."""
+    """Make `policy` greedy. Return the least and greatest residual, the largest value, and the changes.
+
+    Each state's pair has a lead over its others, and they are skipped if `lost` leaves some of that.
+    """
     starts, targets, chances = rows
     low, high, size, changes = np.inf, -np.inf, 0.0, 0
     for state in range(np.uint32(len(values))):
-        best, choice = np.inf, pointers[state]
-        for pair in range(pointers[state], pointers[state + _ONE]):
+        best, second, choice, lead = np.inf, np.inf, np.uint32(policy[state]), leads[state] - lost
+        first, last = pointers[state], pointers[state + _ONE]
+        if lead > 0:
+            first, last = choice, np.uint32(choice + _ONE)
+        for pair in range(first, last):
             ahead = 0.0
-            for entry in range(starts[pair], starts[pair + _ONE]):
-                ahead += chances[entry] * values[targets[entry]]
+            if discount:
+                for entry in range(starts[pair], starts[pair + _ONE]):
+                    ahead += chances[entry] * values[targets[entry]]
             total = weights[pair] + discount * ahead
             choice = pair if total < best else choice
-            best = min(best, total)
+            second, best = min(second, max(best, total)), min(best, total)
         changes += choice != policy[state]
-        policy[state] = choice
+        policy[state], leads[state] = choice, lead if lead > 0 else second - best
         residual = best - values[state]
         low, high, size = min(low, residual), max(high, residual), max(size, abs(values[state]))
     return low, high, size, changes

@@ -27,6 +27,7 @@ def within_limits(problem: CMDP, proposal: Proposal) -> Proposal:
     # Resting drops packets, which swamps an objective that is a small probability.
     reached, rested = (problem.totals(one)[: problem.goals].max() for one in (flow, roomy))
     resting_will_do = not _over(problem, roomy, 0.0).any() and rested - reached <= 1e3 * abs(reached)
+    resting_will_do &= problem.mdp.steps > 0  # with no horizon, so distant a mixture can take for ever to mix
     if not _over(problem, flow, 1e-3 if resting_will_do else 1.0).any():
         return proposal
     flow = _without_barred_by_zero(problem, flow)

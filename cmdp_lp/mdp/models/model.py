@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from cmdp_lp.errors import AccuracyWarning, InfeasibleError, InputError, InputWarning, suggestion
+from cmdp_lp.errors import AccuracyWarning, InfeasibleError, InputError, InputWarning, SolverError, suggestion
 from cmdp_lp.mdp import conflicts, methods
 from cmdp_lp.mdp.core.arrays import listed
 from cmdp_lp.mdp.core.costs import Cost, Limit
@@ -24,6 +24,8 @@ from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.solution import Solution
 
 _WRITTEN = re.compile(r"\s*(.*\S)\s*(<=|>=|≤|≥)\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*", re.DOTALL)
+# A chain that mixes slowly magnifies what the solver's usual tolerances leave.
+_FINER = {"tol_gap_abs": 1e-12, "tol_gap_rel": 1e-12, "tol_feas": 1e-12}
 
 
 class Model:
@@ -316,10 +318,14 @@ class Model:
             limit.name: self.expression(limit.cost / scales[limit.name]) <= limit.bound / scales[limit.name]
             for limit in problem.limits
         } | others
+        cost = self.expression(problem.objectives[0])
         try:
-            solved, duals = occupation.solve(
-                self.expression(problem.objectives[0]), constraints, solver, solver_options or {}
-            )
+            try:
+                solved, duals = occupation.solve(cost, constraints, solver, solver_options or {})
+            except SolverError:
+                if solver or solver_options:
+                    raise
+                solved, duals = occupation.solve(cost, constraints, "CLARABEL", _FINER)
         except InfeasibleError:
             limits = {limit.name: [limit] for limit in problem.limits}
             raise expressions.conflict(occupation, constraints, solver, limits) from None
