@@ -159,7 +159,8 @@ def _summarise(found: "cmdp_lp.Design", best: "cmdp_lp.Candidate", margins: "cmd
             ("ties with", close + (f", and {len(found.ties) - 3} more" if len(found.ties) > 3 else ""))
         )
     if found.checks is not None:
-        rows += [("certified gap", f"{found.checks.gap:.2g}"), ("cross-check", found.checks.summary)]
+        of = "" if found.weights is None else "misses weighted by slot: "
+        rows += [("certified gap", f"{found.checks.gap:.2g}"), ("cross-check", of + found.checks.summary)]
     terminal.facts(rows)
 
 

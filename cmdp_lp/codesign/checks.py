@@ -79,7 +79,7 @@ def why_unstable(study: Study, candidates: Sequence[Candidate]) -> str:
     if not feasible:
         last = candidates[-1]
         raise formulation_of(study.problem(period=last.period, lag=last.lag, phase=last.phase)).conflict()
-    nearest = max(feasible, key=lambda one: one.reliability / (one.critical_reliability or 1.0))
+    nearest = max(feasible, key=lambda one: round(one.reliability / (one.critical_reliability or 1.0), 12))
     message = (
         f"No design is stable. The nearest, with period {nearest.period:g} s and lag {nearest.lag:g} s, "
     )

@@ -179,7 +179,7 @@ def design(
         node_energy=solution.node_energy,
         link_use=solution.link_use,
         weights=plan.weights,
-        replay=held_out and replay_on(held_out, solution.problem, solution.policy, window),
+        replay=None if held_out is None else replay_on(held_out, solution.problem, solution.policy, window),
     )
 
 

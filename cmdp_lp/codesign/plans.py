@@ -129,15 +129,13 @@ class Planner:
 
         def costs(numbers: list[int], some: list[Plan]) -> list[tuple[float, Floats]]:
             with warnings.catch_warnings():
-                warnings.simplefilter(
-                    "ignore", lqg.AccuracyWarning
-                )  # the plans that are kept are costed again
+                warnings.simplefilter("ignore", lqg.AccuracyWarning)  # the plans kept are costed again
                 found = loops.evaluate(
                     [plan.delivery for plan in some],
                     which=which[numbers],
                     criterion=cast(lqg.Criterion, study.criterion),
                 )
-            return list(zip(found.upper.tolist(), found.gradient, strict=True))
+            return list(zip(found.upper.tolist(), map(np.asarray, found.gradient), strict=True))
 
         def toward(at: int, step: float) -> Floats:
             slopes, weights = held[at][1], plans[at].weights

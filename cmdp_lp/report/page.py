@@ -70,7 +70,7 @@ def html(design: Design) -> str:
             "senders": len(nodes.senders(design)),
             "tables": {
                 phase: nodes.tables(design, _MOST_TABLES, phase)
-                for phase in list(nodes.by_phase(design))[:_MOST_PHASES] or [None]
+                for phase in tuple(nodes.by_phase(design))[:_MOST_PHASES] or (None,)
             },
             "most_tables": _MOST_TABLES,
             "tolerance": analysis.frontier_tolerance(design),

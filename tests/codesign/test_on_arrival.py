@@ -87,6 +87,11 @@ def test_the_saved_design_simulates_and_reports(tmp_path):
     assert point.best == saved.best
 
 
+def test_the_page_of_a_fixed_lag_says_what_it_would_save():
+    study = replace(cmdp_lp.read_study(examples.path("six-hop")), periods=[0.45], lag=0.15)
+    assert "saves at least 30%" in report.html(cmdp_lp.design(study, run_lp=False))
+
+
 def test_a_lag_of_its_own_is_refused():
     with pytest.raises(cmdp_lp.InputError, match="leave the lag out"):
         line_study(lag=0.1, actuation="on-arrival")
