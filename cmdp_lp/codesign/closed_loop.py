@@ -80,7 +80,7 @@ def simulate(
     else:
         controller = loop.controller(design.delivery, filter=filter)
         predicted = (upper := loop.cost_bounds(design.delivery).upper), upper
-    arrivals = packets.arrival_slots + 1 if design.study.on_arrival else packets.arrivals
+    arrivals = packets.arrival_slots if design.study.on_arrival else packets.arrivals
     cycle = best.by_phase and cycle_of(best.reliability, best.by_phase)
     cost = lqg.simulate(loop, controller, arrivals, rng=generator, confidence=confidence, reliability=cycle)
     return ClosedLoop(
