@@ -6,6 +6,7 @@ from .codesign.design import design as design
 from .codesign.robustness import Robustness as Robustness
 from .codesign.robustness import robustness as robustness
 from .codesign.study import Study as Study
+from .codesign.tracking import Tracking as Tracking
 from .codesign.tradeoffs import Tradeoff as Tradeoff
 from .codesign.tradeoffs import energy_tradeoff as energy_tradeoff
 from .codesign.tradeoffs import least_energy as least_energy

@@ -73,6 +73,8 @@ def simulate(
     packets = design.problem.simulate(design.policy, packets=periods, rng=generator, confidence=confidence)
     if filter == "time-varying" and design.controller is not None:
         controller = lqg.Controller.from_dict(design.controller.to_dict())  # a copy, as running changes it
+        if design.study.tracking:  # The prediction is for the regulator, which estimates no loads.
+            controller = loop.controller()
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", lqg.AccuracyWarning)  # a wide bracket shows as a wide prediction
             bracket = loop.expected_cost(design.delivery, rtol=RTOL)

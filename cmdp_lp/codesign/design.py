@@ -173,7 +173,7 @@ def design(
         ties=tuple(ranking.ties_with(best, candidates)),
         warnings=tuple(checking.doubts(study, best, candidates)),
         policy=solution.policy,
-        controller=study.loop(period=best.period, lag=best.lag).controller(),
+        controller=study.controller(period=best.period, lag=best.lag),
         checks=cross_check(solution, run_lp=run_lp),
         prices=solution.prices,
         node_energy=solution.node_energy,

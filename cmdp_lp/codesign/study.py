@@ -3,26 +3,30 @@
 from __future__ import annotations
 
 import math
+from bisect import bisect_right
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import lqg
 from cmdp_lp import limits
+from cmdp_lp.codesign.tracking import Tracking
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.forwarding.base import measured, routes
 from cmdp_lp.forwarding.base.network import Network, Node
-from cmdp_lp.forwarding.base.validation import check_number, check_positive
+from cmdp_lp.forwarding.base.validation import check_number, check_positive, check_type
 from cmdp_lp.forwarding.formulation.constraints import Constraint, Slotframe
 from cmdp_lp.forwarding.formulation.form import check_constraints
 from cmdp_lp.forwarding.formulation.objectives import WeightedMiss
 from cmdp_lp.forwarding.problem import ForwardingProblem
 from cmdp_lp.mdp.core.arrays import Floats
+from lqg.model.checks import stride
 
 CRITERIA = ("per-second", "per-sample")
 RANKINGS = ("expected", "upper-bound")
 ACTUATIONS = ("fixed-lag", "on-arrival")
 _DEFAULT_PERIODS = 50
+_DEFAULT_STEPS = 5
 
 
 def count_slots(duration: float, slot: float) -> int:
@@ -56,7 +60,8 @@ class Study:
         Their energies and counts of attempts are per second too.
     periods
         The sampling periods to try. By default about 50, from the shortest in which a packet can
-        arrive to 50 slots or five times the least expected transmissions, whichever is more.
+        arrive to 50 slots or five times the least expected transmissions, whichever is more. For a discrete
+        plant, periods and lags are whole numbers of its steps.
     lag
         The time from sampling to actuation, which is the packet's deadline: "free" to try every
         whole number of slots, "period", or a number.
@@ -71,6 +76,8 @@ class Study:
         For a network read from a trace: design without this last share of it, and replay on that.
     window
         The duration of a replayed window, as in `replay`.
+    tracking
+        Setpoints and integral action for the design's controller.
     """
 
     network: Network
@@ -88,6 +95,7 @@ class Study:
     actuation: str = "fixed-lag"
     holdout: float | None = None
     window: float | None = None
+    tracking: Tracking | None = None
 
     def __post_init__(self) -> None:
         vars(self).update(network=routes.as_network(self.network), constraints=tuple(self.constraints))
@@ -101,6 +109,10 @@ class Study:
             _check_choice(self.lag, "lag", ("free", "period"))
         else:
             check_positive(self.lag, "lag")
+            self._check_steps(self.lag, "lag")
+        if self.tracking is not None:
+            check_type(self.tracking, Tracking, "tracking")
+            vars(self).update(tracking=self.tracking.checked(len(self.plant.C)))
         _check_choice(self.criterion, "criterion", CRITERIA)
         _check_choice(self.rank_by, "rank_by", RANKINGS)
         _check_choice(self.actuation, "actuation", ACTUATIONS)
@@ -156,12 +168,13 @@ class Study:
                 raise InputError(f"period: none is a whole number of slotframes, which last {length:g} s")
         slots = [count_slots(period, self.slot) for period in periods]
         if self.lags == "free":
-            limits.SWEEP.check(sum(max(count - hops + 1, 0) for count in slots), "search")
-            lags = [duration_of(count, self.slot) for count in range(hops, max(slots, default=0) + 1)]
+            share = min(self.slot / (self.plant.dt or self.slot), 1)
+            limits.SWEEP.check(round(share * sum(max(count - hops + 1, 0) for count in slots)), "search")
+            lags = self._on_steps(range(hops, max(slots, default=0) + 1))
             pairs = [
                 (period, min(lag, period))
-                for period, count in zip(periods, slots, strict=True)
-                for lag in lags[: max(count - hops + 1, 0)]
+                for period in periods
+                for lag in lags[: bisect_right(lags, period * (1 + 2e-12))]
             ]
         else:
             pairs = [(period, period if isinstance(self.lag, str) else self.lag) for period in periods]
@@ -209,11 +222,31 @@ class Study:
             return lqg.on_arrival(self.plant, self.cost, period=period, slot=self.slot)
         return lqg.sample(self.plant, self.cost, period=period, lag=lag)
 
+    def controller(self, *, period: float, lag: float) -> lqg.Controller:
+        """Return the controller to deploy at this period and lag."""
+        regulator = self.loop(period=period, lag=lag).controller()
+        return self.tracking.added_to(regulator) if self.tracking else regulator
+
     def budget(self, period: float) -> float | None:
         """Return the energy that one packet may take at this period."""
         return None if self.energy_per_second is None else self.energy_per_second * period
 
+    def _check_steps(self, duration: float, name: str) -> None:
+        if (dt := self.plant.dt) and not math.isclose(round(duration / dt) * dt, duration, rel_tol=1e-10):
+            raise InputError(
+                f"{name}: must be a whole number of the plant's steps, dt = {dt:.12g} s, and "
+                f"{duration:.12g} s is not"
+            )
+
+    def _on_steps(self, slots: range) -> list[float]:
+        """Return the durations of so many slots, each rounded up to a discrete plant's next step."""
+        if not (dt := self.plant.dt):
+            return [duration_of(count, self.slot) for count in slots]
+        steps = {math.ceil(count * self.slot / dt * (1 - 1e-12)) for count in slots}
+        return [duration_of(count, dt) for count in sorted(steps)]
+
     def _check_period(self, period: float) -> None:
+        self._check_steps(period, "period")
         whole = is_whole(period, self.slot)
         if not whole and (self.on_arrival or self.network.hopping):
             why = "the input changes every slot" if self.on_arrival else "the channel hops every slot"
@@ -227,9 +260,13 @@ class Study:
         etx = min(routes.least_etx(self.network, sink).etx[source], limits.SLOTS.most)
         first = hops if isinstance(self.lag, str) else max(hops, count_slots(self.lag, self.slot))
         last = max(_DEFAULT_PERIODS, math.ceil(5 * etx), 2 * first, 2 * hops * frame)
+        if dt := self.plant.dt:
+            if frame > 1 or self.on_arrival or self.network.hopping:  # Periods are whole slots as well.
+                frame = math.lcm(frame, stride(self.slot, dt))
+            last = max(last, 2 * frame, math.ceil(_DEFAULT_STEPS * dt / self.slot * (1 - 1e-12)))
         step = frame * math.ceil((last - first + 1) / _DEFAULT_PERIODS / frame)
         start = frame * math.ceil(first / frame)
-        return [duration_of(count, self.slot) for count in range(start, last + 1, step)]
+        return self._on_steps(range(start, last + 1, step))
 
 
 def _check_choice(value: Any, name: str, choices: Sequence[str]) -> None:

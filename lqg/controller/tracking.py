@@ -18,7 +18,7 @@ from lqg.numerics.riccati import Riccati, correct, first_gain, stabilising_solut
 
 #: A steady response under this share of the transient's peak counts as none.
 _NONE = 1e-8
-_LOADS = ("auto", "inputs", "outputs", "none")
+LOADS = ("auto", "inputs", "outputs", "none")
 
 
 def tracking(
@@ -30,7 +30,7 @@ def tracking(
     held = indices("outputs", range(law.outputs) if outputs is None else outputs, law.outputs)
     if not held:
         raise InputError("outputs: is empty; name at least one output to hold")
-    checks.choice("loads", loads, _LOADS)
+    checks.choice("loads", loads, LOADS)
     if adaptation is not None and (adaptation := checks.number("adaptation", adaptation)) < law.period:
         raise InputError(f"adaptation: must be at least the period, {law.period:g} s, not {adaptation:g} s")
     if reliability is not None:

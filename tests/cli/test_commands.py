@@ -178,7 +178,7 @@ def test_names_stay_text_in_the_terminal():
         ("design", "either a study file or --example"),
         ("design --example sixhop", "did you mean 'six-hop'"),
         ("design --example six-hop --method simplex", "no method 'simplex'"),
-        ("control --example six-hop --period 0.1 --lag 0.2 --reliability 0.9", "lag"),
+        ("control --example six-hop --period 0.1 --lag -0.2 --reliability 0.9", "lag"),
         ("control --example six-hop --period 0.1 --reliability 90", "reliability"),
     ],
 )

@@ -25,7 +25,9 @@ _SIZES: dict[str, tuple[Any, ...]] = {
     "A": ("plant", None, None),
     "B": ("plant", _STATES, None),
     "C": ("plant", None, _STATES),
+    "D": ("plant", _OUTPUTS, _INPUTS),
     "process_noise": ("plant", _STATES, _STATES),
+    "input_noise": ("plant", _INPUTS, _INPUTS),
     "measurement_noise": ("plant", _OUTPUTS, _OUTPUTS),
     "Q": ("cost", _STATES, _STATES),
     "R": ("cost", _INPUTS, _INPUTS),
@@ -33,16 +35,18 @@ _SIZES: dict[str, tuple[Any, ...]] = {
 }
 
 
-def read_matrices(given: Mapping[str, Any], folder: Path | None, name: str) -> dict[str, Array]:
+def read_matrices(
+    given: Mapping[str, Any], folder: Path | None, name: str, *, on_outputs: bool = False
+) -> dict[str, Array]:
     """Return the matrices of a study's `[plant]` and `[cost]`, each in the shape that the others give it.
 
-    An expression may use the other matrices, in any order.
+    An expression may use the other matrices, in any order. Q weighs the states, unless it is `on_outputs`.
     """
     waiting: list[str] = []
 
     @cache
     def matrix(key: str) -> Array:
-        table, *sizes = _SIZES[key]
+        table, *sizes = ("cost", _OUTPUTS, _OUTPUTS) if on_outputs and key == "Q" else _SIZES[key]
         place = f"{name}, [{table}] {key}"
         if key in waiting:
             circle = " needs ".join([*waiting[waiting.index(key) :], key])

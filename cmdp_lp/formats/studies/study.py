@@ -9,6 +9,7 @@ from pydantic import Field
 
 import lqg
 from cmdp_lp.codesign.study import Study
+from cmdp_lp.codesign.tracking import Tracking
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.documents import check_version, check_versioned, read_toml
 from cmdp_lp.formats.base.text import FilePath, warn
@@ -23,6 +24,7 @@ from cmdp_lp.formats.studies.tables import (
     plant_from,
     positive_duration,
     search_from,
+    tracking_from,
 )
 from cmdp_lp.forwarding.base.hopping import hopping_sequence
 from cmdp_lp.forwarding.base.network import Network, build_network, node_key
@@ -30,7 +32,8 @@ from cmdp_lp.forwarding.formulation.constraints import Constraint
 
 FORMAT = "cmdp-lp study"
 VERSION = 1
-_STORED_VERSION = 2  # which adds `hopping` and `actuation`, and is written only if either is used
+# 2 adds `hopping` and `actuation`; 3 adds D, dt, delay and [controller]. The least that will do is written.
+_STORED_VERSION = 3
 _A_STUDY = "a study: a .toml file that names the links and the plant, such as `cmdp-lp init` writes"
 
 
@@ -39,6 +42,7 @@ class _Document(Section):
     network: Any = None
     plant: Any = None
     cost: Any = None
+    controller: Any = None
     search: Any = Field(default_factory=dict)
     constraints: Any = Field(default_factory=list)
 
@@ -76,7 +80,7 @@ def read_study(
 ) -> Study:
     """Read a study: a TOML file with `[network]`, `[plant]` and `[cost]`.
 
-    `[search]` and `[[constraints]]` are optional. Other files are sought beside this one.
+    `[controller]`, `[search]` and `[[constraints]]` are optional. Other files are sought beside this one.
 
     Parameters
     ----------
@@ -114,6 +118,11 @@ def read_plant(path: FilePath, *, encoding: str | None = None) -> tuple[lqg.Plan
     """Read only `[plant]` and `[cost]` from a study. The parameters are those of `read_study`."""
     document = _document(read_toml(path, _A_STUDY, encoding), str(path), ("plant", "cost"))
     return plant_from(document.plant, document.cost, Path(path).parent, str(path))
+
+
+def read_tracking(path: FilePath, outputs: int) -> Tracking | None:
+    """Read only `[controller]` from a study whose plant has so many outputs."""
+    return tracking_from(_document(read_toml(path, _A_STUDY), str(path), ()).controller, outputs, str(path))
 
 
 def read_criterion(path: FilePath) -> str:
@@ -157,6 +166,7 @@ def _study(document: _Document, route: RouteTable, network: Network, folder: Pat
     plant, cost = plant_from(document.plant, document.cost, folder, name)
     search = search_from(document.search, slot, name)
     rules = constraints.from_tables(document.constraints, name, network, slot)
+    tracking = tracking_from(document.controller, len(plant.C), name)
     with located(name):
         return Study(
             network=network,
@@ -167,6 +177,7 @@ def _study(document: _Document, route: RouteTable, network: Network, folder: Pat
             cost=cost,
             energy_per_second=route.energy_per_second,
             constraints=tuple(rules),
+            tracking=tracking,
             **search,
         )
 
@@ -191,10 +202,11 @@ def study_to_dict(study: Study) -> dict[str, Any]:
         links = {key: column * len(hopping.channels) for key, column in links.items()}
         links |= {"pdr": hopping.pdr.ravel().tolist(), "loss": hopping.loss.ravel().tolist()}
         links["channel"] = np.repeat(hopping.channels, len(network.src)).tolist()
-    rate = study.energy_per_second
+    rate, tracking = study.energy_per_second, study.tracking
+    more = {name: value for name, value in _lists(plant, "D", "dt", "delay").items() if np.any(value)}
     return {
         "format": FORMAT,
-        "version": _STORED_VERSION if hopping or study.on_arrival else 1,
+        "version": _STORED_VERSION if more or tracking else 2 if hopping or study.on_arrival else 1,
         "network": {
             "source": node_key(study.source),
             "sink": node_key(study.sink),
@@ -205,8 +217,9 @@ def study_to_dict(study: Study) -> dict[str, Any]:
             "skipped": dict(network.skipped),
             **({"hopping": list(hopping.sequence)} if hopping else {}),
         },
-        "plant": _lists(plant, "A", "B", "C", "process_noise", "measurement_noise"),
+        "plant": _lists(plant, "A", "B", "C", "process_noise", "measurement_noise") | more,
         "cost": _lists(cost, "Q", "R", "N"),
+        **({"controller": _lists(tracking, "track", "loads", "adaptation")} if tracking else {}),
         "search": {
             "period": None if study.periods is None else [float(period) for period in study.periods],
             "lag": study.lag if isinstance(study.lag, str) else float(study.lag),

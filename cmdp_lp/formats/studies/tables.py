@@ -9,10 +9,11 @@ from pydantic import Field
 
 import lqg
 from cmdp_lp import limits
+from cmdp_lp.codesign.tracking import Tracking
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base.durations import parse_duration
 from cmdp_lp.formats.base.text import require_decoded, shown
-from cmdp_lp.formats.matrices.values import read_matrices
+from cmdp_lp.formats.matrices.values import parse_matrix, read_matrices
 from cmdp_lp.formats.networks import options
 from cmdp_lp.formats.networks.links import assemble, chance, number_nodes
 from cmdp_lp.formats.networks.network import read_network
@@ -21,6 +22,7 @@ from cmdp_lp.formats.tables.table import CellError
 from cmdp_lp.forwarding.base.network import Network
 from cmdp_lp.forwarding.base.trace import Tally
 from lqg.model.plant import check_pair
+from lqg.model.systems import realise
 
 
 class RouteTable(Section):
@@ -62,17 +64,30 @@ class _Link(Section):
 
 
 class _PlantTable(Section):
-    A: Any
-    B: Any
-    C: Any
-    process_noise: Any
+    A: Any = None
+    B: Any = None
+    C: Any = None
+    D: Any = None
+    num: Any = None
+    den: Any = None
+    process_noise: Any = None
+    input_noise: Any = None
     measurement_noise: Any
+    dt: Any = None
+    delay: Any = None
 
 
 class _CostTable(Section):
     Q: Any
     R: Any
     N: Any = None
+    on: Literal["states", "outputs"] | None = None
+
+
+class _ControllerTable(Section):
+    track: Any
+    loads: Literal["auto", "inputs", "outputs", "none"] = "auto"
+    adaptation: Any = None
 
 
 class _Range(Section):
@@ -95,6 +110,7 @@ _TABLES: dict[str, type[Section]] = {
     "network": NetworkTable,
     "plant": _PlantTable,
     "cost": _CostTable,
+    "controller": _ControllerTable,
     "search": _SearchTable,
 }
 HOMES = {key: f"[{name}]" for name, model in _TABLES.items() for key in keys_of(model)}
@@ -144,18 +160,76 @@ def _link(entry: Any, percent: bool, place: str) -> tuple[str, str, tuple[float,
 
 def plant_from(plant_data: Any, cost_data: Any, folder: Path | None, name: str) -> tuple[lqg.Plant, lqg.Cost]:
     """Return the plant and the cost. Matrices in files are sought in `folder`."""
-    given = dict(validated(_PlantTable, plant_data, f"{name}, [plant]", HOMES))
-    given |= validated(_CostTable, cost_data, f"{name}, [cost]", HOMES)
-    if given["N"] is None:
-        del given["N"]
-    matrices = read_matrices(given, folder, name)
-    weights = matrices.pop("Q"), matrices.pop("R"), matrices.pop("N", None)
-    with located(f"{name}, [plant]"):
-        plant = lqg.Plant(**matrices)
-    with located(f"{name}, [cost]"):
-        cost = lqg.Cost(*weights)
+    place, of_cost = f"{name}, [plant]", f"{name}, [cost]"
+    tables = (
+        validated(_PlantTable, plant_data, place, HOMES),
+        validated(_CostTable, cost_data, of_cost, HOMES),
+    )
+    given = {key: value for table in tables for key, value in table if value is not None}
+    readers = {"dt": positive_duration, "delay": parse_duration}
+    times = {key: read(given.pop(key), f"{place} {key}") for key, read in readers.items() if key in given}
+    is_ratio = "num" in given or "den" in given
+    on_outputs = given.pop("on", "outputs" if is_ratio else "states") == "outputs"
+    if is_ratio and not on_outputs:
+        raise InputError(f"{of_cost} on: a transfer function's states are arbitrary, so Q weighs its outputs")
+    if on_outputs and "N" in given:
+        raise InputError(f"{of_cost} N: weighs states against inputs, but Q is on the outputs; leave N out")
+    for key in ("A", "B", "C", "D", "process_noise") if is_ratio else ():
+        if key in given:
+            advice = "input_noise instead" if key == "process_noise" else "either num and den, or A, B and C"
+            raise InputError(f"{place} {key}: a transfer function has no states of its own; give {advice}")
+    for key in (*(("num", "den", "input_noise") if is_ratio else "ABC"), "measurement_noise", "Q", "R"):
+        if key not in given:
+            raise InputError(f"{of_cost if key in ('Q', 'R') else place}: the key {key!r} is missing")
+    if is_ratio:
+        polynomials = [_polynomials(given.pop(key), key, folder, f"{place} {key}") for key in ("num", "den")]
+        with located(place):
+            realised = realise(*polynomials, discrete="dt" in times)
+        given |= {key: matrix.tolist() for key, matrix in zip("ABCD", realised, strict=True)}
+    if type(given.get("D")) in (int, float) and not given["D"]:
+        del given["D"]  # As in MATLAB, 0 fits any shape.
+    matrices = read_matrices(given, folder, name, on_outputs=on_outputs)
+    Q, R, N = matrices.pop("Q"), matrices.pop("R"), matrices.pop("N", None)
+    with located(place):
+        plant = lqg.Plant(**matrices, dt=times.get("dt"), delay=times.get("delay", 0.0))
+    with located(of_cost):
+        if not on_outputs and len(Q) == len(plant.C) != len(plant.A):
+            raise InputError(
+                f"Q: is {len(Q)}×{len(Q)}, but must be {len(plant.A)}×{len(plant.A)} to match A; "
+                'to weigh the outputs, add on = "outputs"'
+            )
+        cost = lqg.Cost.on_outputs(plant, Q, R) if on_outputs else lqg.Cost(Q, R, N)
         check_pair(plant, cost)
     return plant, cost
+
+
+def _polynomials(value: Any, key: str, folder: Path | None, place: str) -> Any:
+    """Return one polynomial's coefficients, or a table of them by output and input."""
+
+    def coefficients(written: Any) -> Any:
+        found = parse_matrix(written, key, folder, place)
+        if found.ndim == 2 and len(found) > 1:
+            raise InputError(
+                f"{place}: expected one row of coefficients; with several inputs or outputs, give a list of "
+                "them for each output and input, as in [[[1], [2, 1]]]"
+            )
+        return found.ravel()
+
+    rows = value if isinstance(value, list) and all(isinstance(row, list) for row in value) else []
+    if any(isinstance(entry, list | str) for row in rows for entry in row):
+        return [list(map(coefficients, row)) for row in rows]
+    return coefficients(value)
+
+
+def tracking_from(data: Any, outputs: int, name: str) -> Tracking | None:
+    """Return what `[controller]` asks for, of a plant with so many outputs."""
+    if data is None:
+        return None
+    place = f"{name}, [controller]"
+    table = validated(_ControllerTable, data, place, HOMES)
+    seconds = None if table.adaptation is None else positive_duration(table.adaptation, f"{place} adaptation")
+    with located(place):
+        return Tracking(track=table.track, loads=table.loads, adaptation=seconds).checked(outputs)
 
 
 def criterion_from(data: Any, name: str) -> str:
