@@ -40,6 +40,7 @@ def html(design: Design) -> str:
     matrices = {
         name: getattr(study.plant, name) for name in ("A", "B", "C", "process_noise", "measurement_noise")
     }
+    matrices |= {"D": study.plant.D} if study.plant.D.any() else {}
     matrices |= {name: getattr(study.cost, name) for name in "QRN" if name != "N" or np.any(study.cost.N)}
     values: dict[str, Any] = {
         "design": design,

@@ -22,6 +22,7 @@ from cmdp_lp.forwarding.base.network import ByNode, Link, Network, node_key
 from cmdp_lp.forwarding.base.policy import ROUNDING, Policy
 from cmdp_lp.forwarding.base.validation import check_type
 from cmdp_lp.mdp.core.arrays import Floats
+from lqg.model.checks import stride
 
 FORMAT = "cmdp-lp design"
 VERSION = 2  # which adds phases, `weights` and `replay`, and is written only if it must be
@@ -224,8 +225,11 @@ def _check_fit(design: Design, name: str) -> None:
         return
     if not (math.isclose(controller.period, best.period) and math.isclose(controller.lag, best.lag)):
         raise InputError(f"{name}, controller: its period and lag are not those of the best candidate")
-    if controller.slots != (best.deadline if design.study.on_arrival else None):
-        raise InputError(f"{name}, controller: it is not for the study's actuation, {design.study.actuation}")
+    study = design.study
+    if controller.slots != (
+        best.deadline // stride(study.slot, study.plant.dt) if study.on_arrival else None
+    ):
+        raise InputError(f"{name}, controller: it is not for the study's actuation, {study.actuation}")
     turns = len(best.by_phase or [None])
     if design.weights is not None and design.weights.shape != (turns, best.deadline):
         raise InputError(f"{name}, weights: expected {turns} row(s) of {best.deadline}, by phase and slot")
