@@ -16,7 +16,8 @@ PAGE = (Path(__file__).parents[2] / "docs" / "formats.md").read_text(encoding="u
 
 
 def test_the_examples_can_be_read(write):
-    links, study, table, document = re.findall(r"(?s)```(?:csv|toml|json)\n(.*?)```", PAGE)
+    links, study, plant, table, document = re.findall(r"(?s)```(?:csv|toml|json)\n(.*?)```", PAGE)
+    assert read_study(write(study[: study.index("[plant]")] + plant, "ratio.toml")).plant.delay == 0.75
     assert read_network(write(links)).pdr.tolist() == [0.85, 0.7]
     assert len(read_study(write(study)).periods) == 45
     assert read_policy(write(table)).rules[0] == read_policy(write(document)).rules[0]
