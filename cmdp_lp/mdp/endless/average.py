@@ -153,7 +153,7 @@ class Average(Endless):
             np.append(settled, self.pairs + passing),
             np.append(self.initial[states], 0.0 * recurring),
         )
-        lift = self._lift(index, index < self.pairs, 1.0 * (index < self.pairs))
+        lift = self._lift(index, index < self.pairs, (index < self.pairs).astype(float))
         return Layout(index, np.append(states, self.states + recurring), balance, supply, lift)
 
     def regrets(self, weights: Floats, values: Floats) -> Floats:
@@ -163,7 +163,7 @@ class Average(Endless):
         )
 
     def _split(self, flow: Flow) -> tuple[Floats, Floats]:
-        settled, passing = np.bincount(flow.index, flow.mass, 2 * self.pairs).reshape(2, -1)
+        settled, passing = np.bincount(flow.index, flow.mass, 2 * self.pairs).astype(float).reshape(2, -1)
         return settled, passing
 
     def _joined(self, settled: Floats, passing: Floats, errors: Floats, error: float) -> Visits:
@@ -250,7 +250,7 @@ class Average(Endless):
 def _anchors(moves: Moves, shares: Floats, classes: Ints) -> Mask:
     """Mark a much visited state of each class. From a rare one, the way back would take too long to count."""
     (states,) = (classes >= 0).nonzero()
-    mass = Chain.mixing(moves, shares, _NEARLY_ONE, classes < 0).visits(1.0 * (classes >= 0), 1e-3)[0]
+    mass = Chain.mixing(moves, shares, _NEARLY_ONE, classes < 0).visits((classes >= 0).astype(float), 1e-3)[0]
     states = states[np.lexsort((-mass[states], classes[states]))]
     return np.bincount(states[np.diff(classes[states], prepend=-1) > 0], minlength=moves.states) > 0
 
@@ -264,7 +264,8 @@ def _settle(
     rough = Search(moves, weights, _NEARLY_ONE, start).run(even, Effort(1e-6, effort.end))
     policy, count = rough.policy, int(component.max()) + 1
     bias = rough.values[0] - (np.bincount(component, rough.values[0]) / np.bincount(component))[component]
-    settled, gains, seen = policy, np.full(count, -np.inf), set()
+    settled, gains = policy, np.full(count, -np.inf)
+    seen: set[int] = set()
     for _ in range(_MOST_ROUNDS):
         step, noise = moves.regrets(weights, bias)
         least = np.full(count, np.inf)
@@ -286,9 +287,9 @@ def _evaluated(moves: Moves, weights: Floats, component: Ints, policy: Ints) -> 
     """Return the policy, led into its best class in each component, and its bias."""
     taken = moves.marked(policy)
     classes = moves.classes(taken)
-    anchors = _anchors(moves, 1.0 * taken, classes)
+    anchors = _anchors(moves, taken.astype(float), classes)
     chain, onward = Chain(moves, np.where(anchors, -1, policy)), moves.matrix[policy[anchors]]
-    steps = chain.values(1.0 - anchors)
+    steps = chain.values((~anchors).astype(float))
 
     def solve(costs: Floats) -> tuple[Floats, Floats]:
         until = chain.values(costs * ~anchors)

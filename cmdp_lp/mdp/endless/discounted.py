@@ -32,14 +32,15 @@ class Discounted(Endless):
 
     def best(self, weights: Floats, start: Reply | None, effort: Effort) -> Reply:
         reply = Search(self.moves, weights, self.discount, start).run(self.initial, effort)
-        if reply.rounding <= 1e-9 * abs(reply.least) or effort.late:
+        if reply.most is None or effort.late:
             return reply
-        if reply.rounding <= 1e-11 * abs(weights[reply.policy]).max():
+        blur = reply.most - reply.least - effort.accuracy * abs(reply.least)
+        if blur <= 1e-9 * abs(reply.least) or blur <= 1e-11 * abs(weights[reply.policy]).max():
             return reply
         # Some states may be worth so much more than the start that their rounding swamps its value.
         policy, values = iterate(self.moves, weights, reply.policy, effort, self.discount)
         lower = lowered(self.moves, weights, policy, values, self.discount)
-        if lower is None or self.initial @ (values - lower) > reply.rounding / 2:
+        if lower is None or self.initial @ (values - lower) > blur / 2:
             return reply
         return Reply(policy, values[np.newaxis], self.at_start(lower))
 
@@ -99,8 +100,6 @@ class Search:
                 break
             if not turn:  # from above, sweeps carry news from the best states outwards
                 self.shift = high if self._cold else (low + high) / 2
-            elif "forward" in moves.failed and "mixing" not in moves.failed:
-                self.shift = (low + high) / 2
             if "mixing" in moves.failed:
                 self._sweep(enough)
             else:
@@ -133,21 +132,15 @@ class Search:
         if chain.factors:
             self.values = chain.values(costs)
             return
-        # Once plain steps have worked, steps in place are tried. They count the shift's error about twice.
-        way = "mixing" if not turn or "in place" in self.moves.failed else "in place"
-        other, mean = np.empty(self.moves.states) if way == "mixing" else self.values, self.values.mean()
+        other = np.empty(self.moves.states)
         for step in range(200):
             left = kernels.jacobi(chain.rows, chain.diagonal, costs, self.values, other)
             self.values, other = other, self.values
             if left <= enough:
                 break
-            if way == "in place":
-                mean += (rise := self.values.mean() - mean)
-                costs -= rise / 2
-                self.shift += rise / 2
             if step > 2 and not left < span * 0.88**step:
                 if left > 1e3 * EPSILON * abs(other).max():
-                    self.moves.failed.add(way)
+                    self.moves.failed.add("mixing")
                     self.shift += self.discount * float((self.values - other).max())
                 break
 

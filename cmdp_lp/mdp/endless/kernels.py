@@ -43,7 +43,7 @@ def improve(
                 for entry in range(starts[pair], starts[pair + _ONE]):
                     ahead += chances[entry] * values[targets[entry]]
             total = weights[pair] + discount * ahead
-            choice = pair if total < best else choice
+            choice = np.uint32(pair) if total < best else choice
             second, best = min(second, max(best, total)), min(best, total)
         changes += choice != policy[state]
         policy[state], leads[state] = choice, lead if lead > 0 else second - best
@@ -182,13 +182,13 @@ def eliminate(
     begins, heads, rates = chain
     (low_begins, low_heads, low_rates), (up_begins, up_heads, up_rates) = lower, upper
     inverse, leaks, row = scratch[0], scratch[1], scratch[2]
-    count, lows, ups, work = len(leak), 0, 0, 0
+    count, lows, ups, work = len(leak), 0, 0, np.int64(0)
     low_begins[0] = up_begins[0] = 0
     for turn in range(count):
         state = np.uint32(count - 1 - turn if backward else turn)
         if max(lows, ups) + count > len(low_heads):
             return False
-        work = max(work, 0) - 12 * (1 + np.int64(begins[state + _ONE]) - np.int64(begins[state]))
+        work = max(work, np.int64(0)) - 12 * (1 + np.int64(begins[state + _ONE]) - np.int64(begins[state]))
         done, factor, lost = lows, 1.0, leak[state]
         first, last, columns, terms = begins[state], begins[state + _ONE], heads, rates
         while True:

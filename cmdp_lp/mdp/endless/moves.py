@@ -87,7 +87,7 @@ class Moves:
         if discount < 1:
             lost = (1 - discount) * values[self.owner]
             drift, size = discount * drift - lost, size + abs(lost)
-        return weights + drift, self.rounding * (size + abs(weights))
+        return weights + drift, self.rounding * (size + np.abs(weights))
 
     def chain(self, shares: Floats | Mask) -> Any:
         """Return the matrix from state to state, with each pair's row counted by its share."""
@@ -139,7 +139,7 @@ class Moves:
         """Return a policy that surely ends, with -1 where none does, and the pairs that such policies use."""
         kept, goal = ~self.staying, self.having(self.ending)
         while True:
-            policy = np.where(goal, self.least(1.0 - self.ending), self.towards(goal, kept))
+            policy = np.where(goal, self.least((~self.ending).astype(float)), self.towards(goal, kept))
             if not (lost := kept & (policy < 0)[self.owner]).any():
                 return policy, kept | (self.staying & (policy >= 0)[self.owner])
             kept &= ~lost

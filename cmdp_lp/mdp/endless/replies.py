@@ -103,7 +103,10 @@ class Iteration:
         """Give a reply this much time; and where it is dear, only the accuracy that this tolerance needs."""
         alone = self._matrix.shape[0] == 1 and not self._tie_break
         accuracy = min(tolerance / (1.5 if alone else 100), 1e-6) if self.mdp.states > 5000 else 0.0
-        self.effort = Effort(max(accuracy, Effort().accuracy), time.monotonic() + seconds)
+        # A search for prices keeps its own time, and must not mistake a hasty reply for the best.
+        self.effort = Effort(
+            max(accuracy, Effort().accuracy), time.monotonic() + (seconds if alone else np.inf)
+        )
 
     def solve(self, weights: Floats, terminal: Floats) -> tuple[Floats, Floats, float]:
         self._weights, self._last = weights, self.mdp.best(weights[0], self._last, self.effort)

@@ -93,7 +93,7 @@ class Total(Endless):
             self.moves.having(self._usable).nonzero(),
         )
         ending = self.moves.ending[index]
-        lift = self._lift(index, ~ending, 1.0 * ending)
+        lift = self._lift(index, ~ending, ending.astype(float))
         return Layout(index, states, self._balance(index)[1][states], self.initial[states], lift)
 
     def regrets(self, weights: Floats, values: Floats) -> Floats:
@@ -117,7 +117,7 @@ def shortest(moves: Moves, weights: Floats, pairs: Mask, start: Ints, effort: Ef
     free = pairs & (weights >= 0) & (weights <= EPSILON * np.median(abs(weights[pairs])))
     labels, inside = moves.components(free)
     merged, old, new = moves.part(pairs & ~inside, labels)
-    guess = merged.least(1.0 - moves.marked(start[start >= 0])[old])
+    guess = merged.least(np.where(moves.marked(start[start >= 0])[old], 0.0, 1.0))
     try:
         choice, values = iterate(merged, weights[old], guess, effort)
         lower = _bound(merged, weights[old], choice, values)
@@ -147,7 +147,7 @@ def _bound(moves: Moves, weights: Floats, policy: Ints, values: Floats) -> Float
         labels, inside = level.components(weights[old] == 0)
         level, kept, newer = level.part(~inside, labels)
         with contextlib.suppress(CirclingError):
-            guess = level.least(1.0 - moves.marked(policy)[old[kept]])
+            guess = level.least(np.where(moves.marked(policy)[old[kept]], 0.0, 1.0))
             found = lowered(level, weights[old[kept]], *iterate(level, weights[old[kept]], guess, Effort()))
             if found is not None:
                 lower = np.maximum(found[newer[new]], -np.inf if lower is None else lower)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cmdp_lp.errors import InfeasibleError
+from cmdp_lp.errors import InfeasibleError, SolverError
 from cmdp_lp.mdp.core.process import Certificate, Flow
 from cmdp_lp.mdp.corridor import search as corridor
 from cmdp_lp.mdp.problem import CMDP
@@ -110,7 +110,10 @@ def _cheapest(problem: CMDP) -> _Point:
     limit = problem.limits[0].bound
     point = _point(problem, problem.mdp.resting())
     if point.usage > limit:
-        point = _point(problem, problem.respond(problem.certificate(np.array([0.0, 1.0]))))
-    if point.usage > limit + problem.allowance[0]:
-        raise InfeasibleError
+        least = problem.certificate(np.array([0.0, 1.0]))
+        point = _point(problem, problem.respond(least))
+        if point.usage > limit + problem.allowance[0]:
+            if problem.mdp.steps or least.bound > 0:  # with no horizon, a reply can fall short of its bound
+                raise InfeasibleError
+            raise SolverError("dp: it found no policy within the limit, and no proof that there is none")
     return point

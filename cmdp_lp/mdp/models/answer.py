@@ -132,7 +132,7 @@ class Answer:
         table = problem.table(certificate)
         if not problem.mdp.steps:
             if solution.method == "dp" and not problem.limits:  # which spares solving for the flow
-                return 1.0 * moves.marked(table[0])
+                return moves.marked(table[0]).astype(float)
             return solution.policy
         shares = solution.policy
         slot, state = (np.add.reduceat(shares, moves.pointers[:-1], axis=1) == 0).nonzero()

@@ -79,7 +79,7 @@ class Frame:
         if source.ending is not None:
             self._end_episodes(source.matrix[rows], source.ending[rows])
 
-    def begin(self, name: str, initial: Any, discount: float | None, horizon: int | None) -> None:
+    def begin(self, name: str, initial: Any, discount: float | None, horizon: Any) -> None:
         """Make the process, under the criterion of this name."""
         self.criterion, self.discount = name, 1.0 if discount is None else float(discount)
         moves, labels = self.moves, self.labels

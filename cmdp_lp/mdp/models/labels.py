@@ -43,7 +43,11 @@ class Names(Sequence[Hashable]):
         """Return the number of a name, or -1. Unless some names are numbers, a number stands for itself."""
         if not self.numbered and isinstance(name, Hashable) and name in self._numbers:
             return self._numbers[name]
-        whole = isinstance(name, int | float | np.number) and 0 <= name < len(self) and name % 1 == 0
+        whole = (
+            isinstance(name, int | float | np.integer | np.floating)
+            and 0 <= name < len(self)
+            and name % 1 == 0
+        )
         return int(name) if whole and not self._has_numbers else -1
 
     def number(self, name: Any, place: str) -> int:

@@ -117,7 +117,9 @@ class Model:
         source, rewards = sources.from_gymnasium(getattr(inner, "P", inner))
         if options.get("initial") is None:
             options["initial"] = getattr(inner, "initial_state_distrib", None)
-        return cls(source, **({} if "costs" in options else {"rewards": rewards}) | options)
+        if "costs" not in options:
+            options.setdefault("rewards", rewards)
+        return cls(source, **options)
 
     def quantity(self, amounts: Any) -> Cost:
         """Return the sum, by the model's criterion, of amounts laid out as rewards are."""
@@ -227,8 +229,8 @@ class Model:
         `tolerance` is a share of the largest optimal value.
         """
         _check_tolerance(tolerance)
-        shares, *found = verdict.greedy(self._frame, self._problem(())[0], values, tolerance)
-        return ValuesVerdict(*found, self._judge(shares, (), tolerance))
+        shares, right, error, state = verdict.greedy(self._frame, self._problem(())[0], values, tolerance)
+        return ValuesVerdict(right, error, state, self._judge(shares, (), tolerance))
 
     def _judge(self, shares: Any, limits: Any, tolerance: float) -> Verdict:
         _check_tolerance(tolerance)

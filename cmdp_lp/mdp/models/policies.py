@@ -63,7 +63,8 @@ def _from_actions(names: Any, labels: Labels, place: str) -> Floats:
 
 def _from_probabilities(table: Any, labels: Labels, place: str) -> Floats:
     table = finite_array(table, place)
-    return _by_pair(*table.nonzero(), table[table != 0], labels, place)
+    state, action = table.nonzero()
+    return _by_pair(state, action, table[table != 0], labels, place)
 
 
 def _from_mapping(policy: Mapping[Any, Any], labels: Labels, place: str) -> Floats:

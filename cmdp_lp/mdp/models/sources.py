@@ -37,7 +37,7 @@ class Source(NamedTuple):
         if shape in (self.shape, (rows, states)):
             moves = self.matrix.tocoo()
             moves.eliminate_zeros()  # an amount on a transition that cannot happen does not count
-            return np.bincount(moves.row, moves.data * amounts[moves.row, moves.col], rows)
+            return np.bincount(moves.row, moves.data * amounts[moves.row, moves.col], rows).astype(float)
         if shape in ((rows,), (rows, 1), (1, rows)) and (len(self.shape) == 2 or self.ending is not None):
             return _dense(amounts).ravel()
         if shape in ((states,), (states, 1), (1, states)):
@@ -91,7 +91,8 @@ def from_toolbox(transitions: Any) -> Source:
 
 def from_gymnasium(table: Any) -> tuple[Source, Floats]:
     """Read a toy-text table, in which ``[state][action]`` lists (probability, next state, reward, ended)."""
-    pairs, outcomes = [], []
+    pairs: list[tuple[int, int]] = []
+    outcomes: list[tuple[Any, ...]] = []
     try:
         for state in range(len(table)):
             for action, listed in (
@@ -112,7 +113,7 @@ def from_gymnasium(table: Any) -> tuple[Source, Floats]:
         ) from None
     whole = (len(table), int(actions.max()) + 1, len(table))
     source = Source(matrix, states, actions, whole if whole[0] * whole[1] == len(pairs) else shape, ending)
-    return source, np.bincount(where[0], chance * reward, len(pairs))
+    return source, np.bincount(where[0], chance * reward, len(pairs)).astype(float)
 
 
 def _stacked(given: Any, place: str) -> tuple[Any, tuple[int, ...]]:

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from cmdp_lp import AccuracyWarning, InputError, InputWarning, mdp
+from cmdp_lp import AccuracyWarning, InputError, InputWarning, SolverError, mdp
 from cmdp_lp.mdp.endless.discounted import Discounted
 from cmdp_lp.mdp.endless.moves import Moves
 
@@ -164,6 +164,41 @@ def test_a_search_that_is_cut_short_says_so_with_a_true_gap():
         hasty = model.solve(time_limit=0)
     assert hasty.value == pytest.approx(model.verify(hasty).value)
     assert 0 < hasty.value - model.solve().value <= hasty.gap
+
+
+def test_a_time_limit_does_not_make_a_limit_look_infeasible():
+    matrix, costs = tangle("map", 900)
+    least = mdp.Model(matrix, costs=1 - costs, discount=0.99).solve().value
+    model = mdp.Model(matrix, costs=costs, discount=0.99, quantities={"other": 1 - costs})
+    with pytest.warns(AccuracyWarning, match="time limit"):
+        assert model.solve(f"other <= {1.001 * least}", time_limit=0).totals["other"] < 1.002 * least
+
+
+def test_the_lp_of_a_queue_is_not_misled_by_its_noise_in_rare_states():
+    costs = np.arange(225)[:, None] / 100 + [0, 0.01, 0.03]
+    model = mdp.Model(walk(225, [0.2, 0.4, 0.6], 0.35), costs=costs, average=True)
+    limit = model.visits(actions=2) <= 0.3
+    assert model.solve(limit, "lp").value == pytest.approx(model.solve(limit).value, rel=1e-7)
+
+
+def test_a_total_is_proven_where_tied_policies_wander_for_ages():
+    lake = pytest.importorskip("gymnasium.envs.toy_text.frozen_lake", reason="needs gymnasium")
+    environment = lake.FrozenLakeEnv(desc=lake.generate_random_map(30, 0.9, seed=1))
+    answer = mdp.Model.from_gymnasium(environment, total=True).solve()
+    patient = mdp.Model.from_gymnasium(environment, discount=1 - 1e-6).solve()
+    assert patient.value < answer.value <= 1
+    assert max(answer.gap, patient.gap) < 1e-8
+
+
+def test_wells_too_far_apart_to_prove_anything_are_reported():
+    def wells(states):
+        P = sparse.vstack([walk(states, [0.6], 0.3)[: states // 2], walk(states, [0.3], 0.6)[states // 2 :]])
+        return mdp.Model(P, rewards=np.arange(states) >= states // 2, average=True)
+
+    with pytest.warns(AccuracyWarning):
+        assert wells(200).solve().value == pytest.approx(0.5)
+    with pytest.raises(SolverError, match=r"states 831, .* too seldom"):
+        wells(2000).solve()
 
 
 def test_ties_go_to_the_second_cost():
