@@ -95,11 +95,15 @@ class Chain:
             before = left
 
     def errors(self, imbalance: Floats, duration: Floats | float) -> tuple[Floats, float]:
-        """Bound the errors of `visits` with this imbalance: by state if that is cheap, the rest in all."""
+        """Bound the errors of `visits` with this imbalance: by state where worthwhile, the rest in all."""
+
+        def in_all(imbalance: Floats) -> float:
+            return float((imbalance * np.where(imbalance > 0, duration, 0.0)).sum())
+
         errors = np.zeros(len(imbalance))
-        if self.factors and imbalance.any():
+        if in_all(imbalance) > (0.0 if self.factors else 1e-9):
             errors, imbalance = self.visits(imbalance, 1e-3)
-        return errors, float((imbalance * np.where(imbalance > 0, duration, 0.0)).sum())
+        return errors, in_all(imbalance)
 
     def duration(self) -> Floats:
         """Return a proven bound on the expected number of steps from each state to the end."""
