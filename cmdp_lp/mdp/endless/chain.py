@@ -32,6 +32,13 @@ def _room(states: int, entries: int) -> kernels.Rows:
     return np.empty(states + 1, np.uint32), np.empty(entries, np.uint32), np.empty(entries)
 
 
+def _factored(diagonal: Floats, rates: Any) -> Any:
+    # The diagonal dominates, so it needs no pivoting; the nudge keeps rounding from making it singular.
+    matrix = sparse.diags_array(diagonal * (1 + 2 * EPSILON) + 1e-300) - rates
+    options = {"SymmetricMode": True}
+    return linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=4, options=options)
+
+
 class Chain:
     """The matrix ``A = I - discount * P`` of a policy, which is a pair for each state, or -1 to end there."""
 
@@ -139,6 +146,12 @@ class Chain:
                 values -= (shares[:-1].cumsum() / shares.sum()) @ steps[1:]
         return False
 
+    def mend(self, costs: Floats, values: Floats, share: float) -> None:
+        """Solve exactly for the `share` of the states that are furthest from balance, holding the rest."""
+        residual = costs + self._matrix @ values - self.diagonal * values
+        worst = np.sort(np.argpartition(abs(residual), -(count := math.ceil(share * len(values))))[-count:])
+        values[worst] += _factored(self.diagonal[worst], self._matrix[worst][:, worst]).solve(residual[worst])
+
     @cached_property
     def lean(self) -> float:
         """From -1 if the chain moves only to earlier states, to 1 if only to later ones."""
@@ -168,10 +181,7 @@ class Chain:
 
     @cached_property
     def _lu(self) -> Any:
-        # The diagonal dominates, so it needs no pivoting; the nudge keeps rounding from making it singular.
-        matrix = sparse.diags_array(self.diagonal * (1 + 2 * EPSILON) + 1e-300) - self._matrix
-        options = {"SymmetricMode": True}
-        return linalg.splu(matrix.tocsc(), "MMD_AT_PLUS_A", 0.0, relax=1, panel_size=4, options=options)
+        return _factored(self.diagonal, self._matrix)
 
     def _solve(self, given: Floats, transposed: bool, accuracy: float) -> Floats:
         count, failed = self.moves.states, self.moves.failed

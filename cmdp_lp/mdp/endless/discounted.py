@@ -149,6 +149,9 @@ class Search:
         self._moved, self._rounds = self._relax(), self._rounds + 1
         (chain, costs), moves = self._chain(), self.moves
         if self._rounds < 4 or (self._rounds < 15 + math.isqrt(moves.states) // 3 and moves.flat):
+            if self._rounds > 15 + math.isqrt(moves.states) // 25 and moves.flat:
+                # News has crossed the map by now. What is left lingers where the policy does.
+                chain.mend(costs, self.values, 0.15)
             chain.sweep(costs, self.values, 1, enough / 8)
             if abs(chain.lean) > 0.4 and self._rounds % 4:
                 self._backward = chain.lean < 0  # which the next greedy sweep reverses
