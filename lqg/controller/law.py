@@ -24,6 +24,7 @@ _COVARIANCES = (*FILTERS["time-varying"], "innovation_covariance")
 # `Controller(**controller.to_dict())` passes these too.
 _LABELS = ("format", "version", "filter")
 _MAX_SLOTS = 10**6
+_MAX_KEPT = 5_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -129,6 +130,11 @@ class Law:
     def regulated(self) -> tuple[Array, Array]:
         """Return the maps from [x; history], and from an offset to u(k), to the next [x; history]."""
         kept = self.states + self.history * self.inputs
+        if kept > _MAX_KEPT:
+            raise InputError(
+                f"gain: keeps {self.history:,} earlier inputs, and over {_MAX_KEPT:,} numbers cannot be "
+                "analysed; act less often within the dead time, with a fixed lag or a longer period"
+            )
         shift = np.roll(np.eye(kept + self.inputs)[self.states :], self.inputs, axis=0)[: kept - self.states]
         advance = np.vstack([self.predictor, shift])
         return advance[:, :kept] - advance[:, kept:] @ self.matrices["gain"], advance[:, kept:]

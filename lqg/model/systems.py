@@ -1,17 +1,21 @@
 """State-space matrices from transfer functions, and from the systems of python-control and scipy.signal."""
 
 import sys
+import warnings
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from lqg.errors import InputError
+from lqg.errors import AccuracyWarning, InputError
 from lqg.model import checks
 from lqg.numerics.matrices import Array
 from lqg.numerics.modes import modes_beyond, observable_rows
 
 _KINDS = ("control.StateSpace", "control.TransferFunction", "scipy.signal.lti", "scipy.signal.dlti")
+#: Expanding a polynomial of higher degree about 1 would lose its roots near 0.
+_MAX_SHIFTED = 20
 
 Matrices = tuple[Array, Array, Array, Array]
 
@@ -52,6 +56,13 @@ def realise(num: Any, den: Any, *, discrete: bool, names: tuple[str, str] = ("nu
         raise InputError(
             f"{names[1]}: must be one polynomial, or {len(D)}×{len(D.T)} of them like {names[0]}"
         )
+    # Fast sampling crowds the poles at z = 1, where only powers of z − 1 tell them apart.
+    poles = [np.trim_zeros(bottom, "b") for row in bottoms for bottom in row]
+    centre = sum(-each[1] / each[0] - (len(each) - 1) / 2 for each in poles if len(each) > 1)
+    shifted = (
+        discrete and centre > 0 and max(len(each) for row in bottoms for each in row) <= _MAX_SHIFTED + 1
+    )
+    rounding, worst = 1e-9 if shifted else 1e-13, 0.0
     for i, j in np.ndindex(D.shape):
         top, bottom = tops[i][j], bottoms[i][j]
         if not bottom.size:
@@ -61,8 +72,11 @@ def realise(num: Any, den: Any, *, discrete: bool, names: tuple[str, str] = ("nu
                 f"{names[0]}: the numerator's degree, {len(top) - 1}, is above the denominator's, so the "
                 "plant would answer its input in advance; the highest power comes first"
             )
+        if shifted:
+            (top, _), (bottom, error) = _about_one(top), _about_one(bottom)
+            worst = max(worst, error)
         if top.size:
-            top, bottom = _in_lowest_terms(top, bottom)
+            top, bottom = _in_lowest_terms(top, bottom, rounding)
         if len(top) == len(bottom):
             D[i, j] = top[0] / bottom[0]
             top = np.trim_zeros((top - D[i, j] * bottom)[1:], "f")
@@ -71,11 +85,29 @@ def realise(num: Any, den: Any, *, discrete: bool, names: tuple[str, str] = ("nu
         raise InputError(
             f"{names[0]}: is {'a plain gain' if D.any() else 'zero'}, so there is nothing to control"
         )
-    A, B, C = _strictly_proper(tops, bottoms)
-    if discrete:  # The companion form's states are successive values, which fast sampling makes all alike.
+    # Poles that a table's rows and columns share are recognised only if they agree closely.
+    if worst > (1e-11 if min(D.shape) > 1 else 1e-6):
+        warnings.warn(
+            f"{names[1]}: the poles crowd so near z = 1 that the coefficients fix them to only "
+            f"{-np.log10(worst):.0f} digits, and the cost may be far off; give a state-space model",
+            AccuracyWarning,
+            stacklevel=3,
+        )
+    A, B, C = _strictly_proper(tops, bottoms, rounding)
+    if discrete and not shifted:  # The companion form's states are successive values, and may be all alike.
         A, basis = linalg.schur(A)
         B, C = basis.T @ B, C @ basis
-    return A, B, C, D
+    return A + shifted * np.eye(len(A)), B, C, D
+
+
+def _about_one(polynomial: Array) -> tuple[Array, float]:
+    """Rewrite a polynomial in powers of z − 1. Also return the relative error that its rounding leaves."""
+    both = np.array([[Fraction(c), Fraction(abs(c))] for c in polynomial.tolist()]).reshape(-1, 2)
+    for end in range(len(both), 1, -1):
+        both[:end] = both[:end].cumsum(axis=0)
+    values, errors = both.astype(float).T * [[1], [np.finfo(float).eps]]
+    values[np.logical_and.accumulate((np.abs(values) <= errors)[::-1])[::-1]] = 0  # Those are roots at 1.
+    return values, float((errors[values != 0] / np.abs(values[values != 0]))[-1:].sum())
 
 
 def _table(name: str, value: Any) -> list[list[Array]]:
@@ -84,11 +116,8 @@ def _table(name: str, value: Any) -> list[list[Array]]:
     def is_list(part: Any) -> bool:
         return isinstance(part, list | tuple) or (isinstance(part, np.ndarray) and part.ndim > 0)
 
-    rows = value if is_list(value) and any(map(is_list, value)) else [[value]]
-    if (
-        all(is_list(row) and len(row) == len(rows[0]) and any(map(is_list, row)) for row in rows)
-        or rows is not value
-    ):
+    rows = value if is_list(value) and any(map(is_list, value)) else [[value if is_list(value) else [value]]]
+    if all(is_list(row) and len(row) == len(rows[0]) and any(map(is_list, row)) for row in rows):
         table = [[np.atleast_1d(checks.numbers(name, entry)) for entry in row] for row in rows]
         if all(entry.ndim == 1 and 0 < len(entry) <= checks.MAX_ORDER + 1 for row in table for entry in row):
             return [[np.trim_zeros(entry, "f") for entry in row] for row in table]
@@ -104,16 +133,17 @@ def _is_a(system: object, *names: str) -> bool:
     return any(isinstance(system, getattr(sys.modules.get(module), kind, ())) for module, _, kind in paths)
 
 
-def _strictly_proper(numerators: Any, denominators: Any) -> tuple[Array, Array, Array]:
+def _strictly_proper(numerators: Any, denominators: Any, rounding: float) -> tuple[Array, Array, Array]:
     """Realise a matrix of transfer functions. python-control needs Slycot for that, unless it is 1×1."""
     outputs, inputs = len(numerators), len(numerators[0])
     if outputs < inputs:
-        A, B, C = _strictly_proper(*(list(zip(*part, strict=True)) for part in (numerators, denominators)))
+        numerators, denominators = (list(zip(*part, strict=True)) for part in (numerators, denominators))
+        A, B, C = _strictly_proper(numerators, denominators, rounding)
         return A.T, C.T, B.T
     blocks, columns, rows = [], [], []
     for source in range(inputs):
         tops, bottom = _over_one_denominator(
-            *([row[source] for row in part] for part in (numerators, denominators))
+            [row[source] for row in numerators], [row[source] for row in denominators], rounding
         )
         if size := len(bottom) - 1:
             blocks.append(linalg.companion(bottom))
@@ -128,7 +158,9 @@ def _strictly_proper(numerators: Any, denominators: Any) -> tuple[Array, Array, 
     return A, B, C
 
 
-def _over_one_denominator(numerators: list[Any], denominators: list[Any]) -> tuple[list[Array], Array]:
+def _over_one_denominator(
+    numerators: list[Any], denominators: list[Any], rounding: float
+) -> tuple[list[Array], Array]:
     """Return the numerators of some transfer functions over their least common denominator."""
     tops: list[Array] = []
     common: Array = np.ones(1)
@@ -136,13 +168,13 @@ def _over_one_denominator(numerators: list[Any], denominators: list[Any]) -> tup
         if not top.size:
             tops.append(top)
             continue
-        new, missing = _in_lowest_terms(bottom, common)
+        new, missing = _in_lowest_terms(bottom, common, rounding)
         tops = [np.convolve(old, new) if old.size else old for old in tops] + [np.convolve(top, missing)]
         common = np.convolve(common, new)
     return tops, common
 
 
-def _in_lowest_terms(top: Array, bottom: Array) -> tuple[Array, Array]:
+def _in_lowest_terms(top: Array, bottom: Array, rounding: float) -> tuple[Array, Array]:
     """Cancel the roots that two polynomials share, up to the rounding of their coefficients."""
     while min(len(top), len(bottom)) > 1:
         # A repeated root is found only roughly, so each polynomial gets to propose its own.
@@ -152,7 +184,7 @@ def _in_lowest_terms(top: Array, bottom: Array) -> tuple[Array, Array]:
             for part in (top, bottom)
         ]
         miss = np.maximum(*misses)
-        if not miss.min() < 1e-13:
+        if not miss.min() < rounding:
             break
         top, bottom = (_without_root(part, roots[miss.argmin()]) for part in (top, bottom))
     return top.real, bottom.real

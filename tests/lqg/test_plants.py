@@ -199,6 +199,21 @@ def test_a_discrete_plant_costs_the_same_however_it_is_written(dt):
     np.testing.assert_allclose(found, [found[0]] * len(found), rtol=1e-6)
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_poles_that_crowd_at_one_are_not_cancelled(seed):
+    rng = np.random.default_rng(seed)
+    A, B, C = expm(rng.normal(size=(5, 5)) / 400), rng.normal(size=(5, 1)), rng.normal(size=(2, 5))
+    num, den = signal.ss2tf(A, B, C, np.zeros((2, 1)))
+    rest = {"input_noise": 1, "measurement_noise": 0.01 * np.eye(2), "dt": 1}
+    with pytest.warns(lqg.AccuracyWarning, match="^den: the poles crowd"):
+        ratio = lqg.Plant.from_transfer_function(num[:, None], den, **rest)
+    found = [
+        lqg.sample(one, lqg.Cost.on_outputs(one, np.eye(2), 1), period=2, lag=1).cost_bounds(0.9).upper
+        for one in (ratio, lqg.Plant(A, B, C, **rest))
+    ]
+    assert len(ratio.A) == 5 and found[0] == pytest.approx(found[1], rel=0.02)
+
+
 def test_poles_at_zero_are_dead_time_and_a_free_input_gives_minimum_variance():
     noises = {"input_noise": 1, "measurement_noise": 0, "dt": 1}
     for den, delay in (([1, -1.5], 4), ([1, -1.5, 0, 0, 0, 0], 0)):

@@ -1,12 +1,15 @@
 import ctypes
 import shutil
 import subprocess
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
 import cmdp_lp
 import lqg
+from lqg.rig import Rig
+from lqg.steady.sampled import SampledLoop
 from tests.lqg.controller.rigs import KINDS, rig, run
 
 FLAGS = [
@@ -97,6 +100,31 @@ def test_double_matches_python_and_float_costs_the_same(kind, tmp_path):
     np.testing.assert_allclose([compiled.code.estimate(i) for i in range(len(estimate))], estimate, rtol=1e-7)
     assert single.cost == pytest.approx(python.cost, rel=0.01)
     np.testing.assert_allclose(single.u, python.u, rtol=0, atol=1e-3)
+
+
+@pytest.mark.parametrize(("dt", "slot"), [(None, None), (None, 0.05), (0.1, None), (0.1, 0.05)])
+def test_a_transfer_function_with_dead_time_is_held_at_its_setpoint(dt, slot, tmp_path):
+    timing = {"dt": dt, "delay": 0.3 if dt else 0.37}
+    plant = lqg.Plant.from_transfer_function(
+        [0.2, 1], [1, -1.02], input_noise=1, measurement_noise=1, **timing
+    )
+    problem = plant, lqg.Cost.on_outputs(plant, 10, 1)
+    loop = (
+        lqg.on_arrival(*problem, period=0.2, slot=slot) if slot else lqg.sample(*problem, period=0.2, lag=0.1)
+    )
+    python, arrived = loop.controller().tracking(), np.random.default_rng(0).random(400) < 0.8
+    expected = lqg.step_response(loop, python, np.where(arrived, 0, -1) if slot else arrived, setpoint=2)
+
+    compiled = Compiled(python, tmp_path)
+    compiled.reset()
+    compiled.setpoint = [2]
+    wrapped = SimpleNamespace(slots=python.slots, step=lambda y, stamp: compiled.step(y, stamp or 0))
+    sampled = SampledLoop.of(*problem, loop.period, loop.lag, slot)
+    wired = Rig(sampled, wrapped, np.where(arrived, bool(slot), -1))
+    for tick, wanted in enumerate(expected.input[1:]):
+        wired.advance(tick, 0, 0)
+        assert wired.held[-1] * sampled.units.input == pytest.approx(wanted, abs=1e-9)
+    assert expected.output[-1] == pytest.approx(2)
 
 
 def test_float_survives_an_outage_and_says_when_one_is_too_long(loop, tmp_path):
