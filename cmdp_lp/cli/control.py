@@ -60,7 +60,8 @@ def control(
     from cmdp_lp.codesign.tracking import Tracking
     from cmdp_lp.formats.base.durations import parse_duration
     from cmdp_lp.formats.base.folder import Folder
-    from cmdp_lp.formats.studies.study import read_criterion, read_plant, read_tracking
+    from cmdp_lp.formats.base.text import warn
+    from cmdp_lp.formats.studies.study import read_choices, read_plant, read_tracking
     from lqg.model import checks
 
     if (reliability is None) == (arrivals is None):
@@ -69,7 +70,10 @@ def control(
         raise InputError(
             f"--{'duration' if lag is None else 'lag'} is for a fixed lag; leave it or --arrivals out"
         )
-    chosen: Any = criterion or read_criterion(path)
+    written, actuation = read_choices(path)
+    chosen: Any = criterion or written
+    if arrivals is None and actuation == "on-arrival":
+        warn(f"{path} acts on arrival, but this is the controller for a fixed lag; for that, give --arrivals")
     seconds, (plant, cost) = parse_duration(period, "--period"), read_plant(path)
     tracking = read_tracking(path, len(plant.C))
     if track is not None:

@@ -14,8 +14,8 @@ from lqg.numerics.matrices import Array
 from lqg.numerics.modes import modes_beyond, observable_rows
 
 _KINDS = ("control.StateSpace", "control.TransferFunction", "scipy.signal.lti", "scipy.signal.dlti")
-#: Expanding a polynomial of higher degree about 1 would lose its roots near 0.
-_MAX_SHIFTED = 20
+#: Expanding about z = 1 would blur more poles than this that lie far from it.
+_MAX_FAR = 5
 
 Matrices = tuple[Array, Array, Array, Array]
 
@@ -57,11 +57,8 @@ def realise(num: Any, den: Any, *, discrete: bool, names: tuple[str, str] = ("nu
             f"{names[1]}: must be one polynomial, or {len(D)}×{len(D.T)} of them like {names[0]}"
         )
     # Fast sampling crowds the poles at z = 1, where only powers of z − 1 tell them apart.
-    poles = [np.trim_zeros(bottom, "b") for row in bottoms for bottom in row]
-    centre = sum(-each[1] / each[0] - (len(each) - 1) / 2 for each in poles if len(each) > 1)
-    shifted = (
-        discrete and centre > 0 and max(len(each) for row in bottoms for each in row) <= _MAX_SHIFTED + 1
-    )
+    near = [np.roots(bottom).real > 0.5 for row in bottoms for bottom in row if discrete]
+    shifted = any(map(np.any, near)) and max((~each).sum() for each in near) <= _MAX_FAR
     rounding, worst = 1e-9 if shifted else 1e-13, 0.0
     for i, j in np.ndindex(D.shape):
         top, bottom = tops[i][j], bottoms[i][j]
@@ -72,9 +69,10 @@ def realise(num: Any, den: Any, *, discrete: bool, names: tuple[str, str] = ("nu
                 f"{names[0]}: the numerator's degree, {len(top) - 1}, is above the denominator's, so the "
                 "plant would answer its input in advance; the highest power comes first"
             )
+        if discrete:
+            worst = max(worst, _about_one(bottom)[1])
         if shifted:
-            (top, _), (bottom, error) = _about_one(top), _about_one(bottom)
-            worst = max(worst, error)
+            top, bottom = _about_one(top)[0], _about_one(bottom)[0]
         if top.size:
             top, bottom = _in_lowest_terms(top, bottom, rounding)
         if len(top) == len(bottom):
@@ -120,7 +118,10 @@ def _table(name: str, value: Any) -> list[list[Array]]:
     if all(is_list(row) and len(row) == len(rows[0]) and any(map(is_list, row)) for row in rows):
         table = [[np.atleast_1d(checks.numbers(name, entry)) for entry in row] for row in rows]
         if all(entry.ndim == 1 and 0 < len(entry) <= checks.MAX_ORDER + 1 for row in table for entry in row):
-            return [[np.trim_zeros(entry, "f") for entry in row] for row in table]
+            table = [[np.trim_zeros(entry, "f") for entry in row] for row in table]
+            if any(len(p) and abs(p).max() > 1e100 * min(abs(p[0]), 1) for row in table for p in row):
+                raise InputError(f"{name}: has a coefficient beyond 1e100, or that many times its first")
+            return table
     raise InputError(
         f"{name}: must be a list of 1 to {checks.MAX_ORDER + 1} coefficients, or a full table of such lists "
         "by output and input, as in [[[1], [2, 1]]]"

@@ -55,7 +55,7 @@ def change(A: Array, dt: float | None) -> Array:
 def exponents(A: Array, dt: float | None) -> Eigenvalues:
     """Return the s of each mode e^{st}."""
     values = np.linalg.eigvals(A).astype(complex)
-    return np.log(np.where(values == 0, 1e-300, values)) / dt if dt else values
+    return (np.log(np.where(values == 0, 1e-300, values)) / dt).astype(complex) if dt else values
 
 
 def _growth(triangle: Array, dt: float | None) -> Array:

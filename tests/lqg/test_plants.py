@@ -223,6 +223,16 @@ def test_poles_at_zero_are_dead_time_and_a_free_input_gives_minimum_variance():
         assert loop.critical_reliability == pytest.approx(1 - 1.5**-2)
 
 
+@pytest.mark.parametrize("steps", [5, 6, 17])
+def test_many_poles_at_zero_beside_some_near_one(steps):
+    def upper(zeros):
+        den, noises = np.poly([1, 0.95, 0.9, *[0] * zeros]), {"input_noise": 1, "measurement_noise": 0.1}
+        plant = lqg.Plant.from_transfer_function([1, 0.5], den, dt=1, delay=steps - zeros, **noises)
+        return lqg.sample(plant, lqg.Cost.on_outputs(plant, 1, 1), period=1, lag=1).cost_bounds(0.9).upper
+
+    assert upper(steps) == pytest.approx(upper(0), rel=1e-8)
+
+
 def test_a_mode_that_alternates():
     noises = {"process_noise": 1, "measurement_noise": 1, "dt": 1}
     loop = lqg.sample(lqg.Plant(-2, 1, 1, **noises), lqg.Cost(1, 1), period=1, lag=0)

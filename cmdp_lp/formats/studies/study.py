@@ -19,7 +19,7 @@ from cmdp_lp.formats.studies.tables import (
     HOMES,
     NetworkTable,
     RouteTable,
-    criterion_from,
+    choices_from,
     network_from,
     plant_from,
     positive_duration,
@@ -125,9 +125,9 @@ def read_tracking(path: FilePath, outputs: int) -> Tracking | None:
     return tracking_from(_document(read_toml(path, _A_STUDY), str(path), ()).controller, outputs, str(path))
 
 
-def read_criterion(path: FilePath) -> str:
-    """Read only the criterion from a study's `[search]`."""
-    return criterion_from(_document(read_toml(path, _A_STUDY), str(path), ()).search, str(path))
+def read_choices(path: FilePath) -> tuple[str, str]:
+    """Read only the criterion and the actuation from a study's `[search]`."""
+    return choices_from(_document(read_toml(path, _A_STUDY), str(path), ()).search, str(path))
 
 
 def read_constraints(path: FilePath, *, encoding: str | None = None) -> list[Constraint]:

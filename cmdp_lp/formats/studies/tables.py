@@ -232,9 +232,10 @@ def tracking_from(data: Any, outputs: int, name: str) -> Tracking | None:
         return Tracking(track=table.track, loads=table.loads, adaptation=seconds).checked(outputs)
 
 
-def criterion_from(data: Any, name: str) -> str:
-    """Return the criterion in `[search]`, which means something without a network too."""
-    return validated(_SearchTable, data, f"{name}, [search]", HOMES).criterion
+def choices_from(data: Any, name: str) -> tuple[str, str]:
+    """Return the criterion and the actuation in `[search]`, which mean something without a network too."""
+    table = validated(_SearchTable, data, f"{name}, [search]", HOMES)
+    return table.criterion, table.actuation
 
 
 def search_from(data: Any, slot: float, name: str) -> dict[str, Any]:
