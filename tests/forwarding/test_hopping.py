@@ -34,7 +34,9 @@ def test_one_link_by_hand():
     # The budget is a mean, so it all goes to the two phases that meet the good channel.
     thrifty = two_channels(budget=2 / 3).solve()
     assert thrifty.by_phase == pytest.approx([0.1, 1, 0.1])
-    assert [(rule.phase, rule.slot) for rule in thrifty.policy.rules if rule.probability > 1e-9] == [
+    assert thrifty.policy.phases == (0, 1, 2)
+    sends = [rule for rule in thrifty.policy.rules if rule.next_hop and rule.probability > 1e-9]
+    assert [(rule.phase, rule.slot) for rule in sends] == [
         (0, 0),
         (2, 1),
     ]

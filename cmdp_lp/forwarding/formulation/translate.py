@@ -175,14 +175,14 @@ def _check_phases(policy: Policy, network: Network) -> None:
 
 
 def to_policy(flow: Flow, actions: Actions) -> Policy:
-    """Return the table that gives this flow. A state that surely holds gets no rule."""
+    """Return the table that gives this flow. A state that surely holds needs no rule."""
     mdp, network, rules = actions.mdp, actions.network, []
     for entry, chance in zip(flow.index.tolist(), mdp.probabilities(flow).tolist(), strict=True):
         step, pair = divmod(entry, mdp.pairs)
         phase, slot = actions.moment(step)
         if link := actions.named(pair):
             rules.append(in_phase(Rule(link.src, slot, link.dst, chance, power_level(network, link)), phase))
-        elif chance < 1:
+        elif chance < 1 or (phase is not None and slot == 0):  # a phase with no rule would look left out
             rules.append(in_phase(Rule(network.nodes[mdp.moves.state[pair]], slot, None, chance), phase))
     return Policy(rules, mdp.horizon, hopping=network.hopping.sequence if network.hopping else None)
 

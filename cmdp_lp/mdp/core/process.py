@@ -119,6 +119,10 @@ class Process(ABC):
         masses = [share * flow.mass for flow, share in zip(flows, shares, strict=True)]
         return self.evaluate(np.concatenate([flow.index for flow in flows]), np.concatenate(masses))
 
+    def split(self, flow: Flow) -> list[Flow]:
+        """Return the flow's part in each block: a set of states whose policy can be chosen on its own."""
+        return [flow]
+
     def resting(self) -> Flow:
         """Return the flow of the policy that does as little as it can."""
         return self.evaluate(np.empty(0, np.int64), np.empty(0))

@@ -76,7 +76,7 @@ def _applies(problem: CMDP) -> bool:
     mdp = problem.mdp
     if not isinstance(mdp, MDP) or mdp.states < FEWEST_STATES or problem.goals > 1 or problem.timed:
         return False
-    if not problem.limits or len(mdp.moves.more_pointers) or not mdp.can_idle:
+    if not problem.limits or len(mdp.moves.more_pointers) or not mdp.can_idle or mdp.blocks is not None:
         return False
     return not mdp.varies or not np.diff(mdp.moves.target.reshape(-1, mdp.pairs), axis=0).any()
 

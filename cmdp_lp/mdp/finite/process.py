@@ -44,6 +44,8 @@ class MDP(Process):
     allowed
         Which pairs may be taken: slot t reads row ``t % len(allowed)``, unless there is a row for
         every step. None allows all.
+    blocks
+        If several processes run side by side in this one, which of them each state belongs to.
     """
 
     moves: Moves
@@ -51,6 +53,7 @@ class MDP(Process):
     horizon: int
     idle: Ints
     allowed: NDArray[np.bool_] | None = None
+    blocks: Ints | None = None
 
     @classmethod
     def from_arrays(
@@ -179,6 +182,18 @@ class MDP(Process):
         out = self.trail(spare)
         count, out.summary[-1] = forward(*arguments, out), 1
         return Flow(out.entries[:count].copy(), out.mass[:count].copy(), out.summary)
+
+    def split(self, flow: Flow) -> list[Flow]:
+        """Return the flow's part in each block. The parts' summaries add up to the whole's."""
+        if self.blocks is None:
+            return [flow]
+        count, by_pair = self.blocks.max() + 1, self.blocks[self.moves.state]
+        by_key, by_entry = np.concatenate([by_pair, self.blocks]), by_pair[flow.index % self.pairs]
+        summaries = (np.append(flow.summary[:-1] * (by_key == block), 1 / count) for block in range(count))
+        return [
+            Flow(flow.index[by_entry == block], flow.mass[by_entry == block], summary)
+            for block, summary in enumerate(summaries)
+        ]
 
     def trail(self, spare: int = 0) -> Trail:
         """Return room for a forward pass."""

@@ -55,7 +55,8 @@ class Master:
 
     Minimise `cost` (before that, `excess`), where for the mixture each objective is at most `cost`
     and each limit is exceeded by at most `excess`. A row enters the LP only once a mixture breaks it:
-    of thousands of node budgets, few ever bind.
+    of thousands of node budgets, few ever bind. Where the process has several blocks, each block's part of
+    a policy has a share of its own, and the shares add up to 1 in each block.
 
     HiGHS's tolerances are absolute, and a miss probability may be 1 or 1e-12. So each row is measured
     in a unit that follows the mixture down, and a policy that is far worse than the mixture has its
@@ -70,6 +71,7 @@ class Master:
         self._bounds = np.concatenate([np.zeros(problem.goals), problem.bounds])
         self._rows = np.zeros(1, dtype=np.int64)
         self._flows: list[Flow] = []
+        self._block, self._blocks = np.empty(0, dtype=np.int64), 1  # of each flow, and how many there are
         self._totals = np.empty((0, len(self._units)))
         self._last_used = np.empty(0, dtype=np.int64)
         self._delicate = False  # whether HiGHS fails, or its tolerance is worth much of the objective
@@ -83,7 +85,14 @@ class Master:
         if not self._flows:
             self._units = self._units_for(np.minimum(new.max(axis=0), self.problem.heaviest))
             self._units[: self.problem.goals] = abs(new[:, : self.problem.goals]).max() or 1.0
-        self._flows += flows
+        parts = [part for flow in flows for part in self.problem.mdp.split(flow)]
+        if len(parts) > len(flows):
+            self._blocks, new = (
+                len(parts) // len(flows),
+                np.array([self.problem.totals(one) for one in parts]),
+            )
+        self._flows += parts
+        self._block = np.concatenate([self._block, np.arange(len(parts)) % self._blocks])
         self._totals = np.concatenate([self._totals, new])
         self._last_used = np.concatenate([self._last_used, [self._round] * len(new)])
         if self._solver is not None:
@@ -107,7 +116,7 @@ class Master:
         self._round += 1
         self._drop_stale()
         while True:
-            exact = self._delicate and self._mixed <= pivots.MOST_POLICIES
+            exact = self._delicate and self._blocks == 1 and self._mixed <= pivots.MOST_POLICIES
             try:
                 mix = self._solve_exactly() if exact else self._solve_by_highs()
             except SolverError:
@@ -144,7 +153,7 @@ class Master:
 
     def _mix(self, shares: Floats, prices: Floats, margin: float, share_margin: float) -> Mix:
         (used,) = (shares > 0).nonzero()
-        shares = shares[used] / shares[used].sum()
+        shares = shares[used] / np.bincount(self._block[used], shares[used])[self._block[used]]
         self._last_used[used], self._mixed = self._round, len(used)
         totals = shares @ self._totals[used]
         to_beat = prices @ totals - margin - share_margin * (prices @ abs(totals))
@@ -161,16 +170,19 @@ class Master:
     def _add_columns(self, totals: Floats) -> None:
         sizes = ((totals / self._units).max(axis=1) / _OUTLIER).clip(1.0, 0.1 / _SMALLEST)
         self._sizes = np.concatenate([self._sizes, sizes])
-        columns = np.column_stack([1 / sizes, self._scaled(totals, sizes, self._rows)])
+        convexity = np.eye(self._blocks)[self._block[len(self._block) - len(totals) :]] / sizes[:, np.newaxis]
+        columns = np.column_stack([convexity, self._scaled(totals, sizes, self._rows)])
         highs.add_columns(self._solver, columns, np.zeros(len(totals)))
 
     def _load(self, **options: Any) -> None:
-        """Build the LP afresh. Its first row makes the shares add up to 1."""
-        upper = np.append(1.0, (self._bounds / self._units)[self._rows])
-        lower = np.append(1.0, np.full(len(self._rows), -np.inf))
+        """Build the LP afresh. Its first rows make each block's shares add up to 1."""
+        upper = np.append(np.ones(self._blocks), (self._bounds / self._units)[self._rows])
+        lower = np.append(np.ones(self._blocks), np.full(len(self._rows), -np.inf))
         self._solver = highs.with_rows(lower, upper, **_OPTIONS | options)
         highs.add_columns(
-            self._solver, np.insert(self._extras(self._rows), 0, 0.0, axis=1), np.zeros(_EXTRAS)
+            self._solver,
+            np.insert(self._extras(self._rows), [0] * self._blocks, 0.0, axis=1),
+            np.zeros(_EXTRAS),
         )
         self._sizes = np.empty(0)
         self._add_columns(self._totals)
@@ -197,7 +209,7 @@ class Master:
         answer, goals = self._solver.getSolution(), self.problem.goals
         shares = np.array(answer.col_value[_EXTRAS:]) / self._sizes
         prices = np.zeros(len(self._units))
-        prices[self._rows] = np.maximum(np.negative(answer.row_dual[1:]), 0.0)
+        prices[self._rows] = np.maximum(np.negative(answer.row_dual[self._blocks :]), 0.0)
         # In a fine unit, a price that matters can be under HiGHS's tolerance. Erring upwards costs nothing.
         prices[self._rows] += 10 * _TOLERANCE * (self._units < 1e-3 * self.problem.heaviest)[self._rows]
         prices /= self._units
@@ -247,4 +259,4 @@ class Master:
         highs.check(self._solver.deleteCols(len(gone), (gone + _EXTRAS).astype(np.int32)))
         self._flows = [flow for flow, dropped in zip(self._flows, stale, strict=True) if not dropped]
         self._totals, self._last_used = self._totals[~stale], self._last_used[~stale]
-        self._sizes = self._sizes[~stale]
+        self._sizes, self._block = self._sizes[~stale], self._block[~stale]

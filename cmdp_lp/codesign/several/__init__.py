@@ -1,0 +1,1 @@
+"""Several loops on one network: where control meets scheduling."""

@@ -1,0 +1,1 @@
+"""The search for periods, offsets, lags and claims. It only proposes."""
