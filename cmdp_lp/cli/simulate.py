@@ -53,6 +53,8 @@ def simulate(
         terminal.say(
             f"It ran the policy and the controller {'saved in' if saved else 'designed for'} {path.name}."
         )
+        if found.study.tracking:
+            terminal.say("Setpoints and load estimates were left out, as they are of the prediction.")
         terminal.table(
             f"{periods:,} periods of {terminal.duration(found.best.period)}: cost a second, energy a packet",
             ["", "predicted", "measured", f"{run.confidence:.1%} interval", "agrees"],
