@@ -171,4 +171,4 @@ class ForwardingProblem:
 
 def formulation_of(problem: ForwardingProblem) -> Formulation:
     """Return the problem in the solvers' terms, which the packages share and users need not see."""
-    return problem._form
+    return problem._form  # noqa: SLF001

@@ -127,4 +127,4 @@ def solution_of(
 
 def evidence_of(solution: Solution[Problem]) -> Certified:
     """Return a solution's flow and certificate, which the packages share and users need not see."""
-    return solution._solved
+    return solution._solved  # noqa: SLF001

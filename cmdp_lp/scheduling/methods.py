@@ -69,7 +69,9 @@ def search(site: Site, relaxed: Relaxed, seed: int, end: float, run: Map) -> Pro
         if not (prices.any() or wanted.any()) or end < time.time():
             break
         # The search pays for the limits and is not bound by them, so it may have used too much or too little.
-        step = min(0.5, (prices @ site.bounds + 0.05 * ruin / 1e4) / max(wanted @ site.bounds, 1e-300))
+        step = min(
+            0.5, (float(prices @ site.bounds) + 0.05 * ruin / 1e4) / max(float(wanted @ site.bounds), 1e-300)
+        )
         prices, moves = (1 - step) * prices + step * wanted, moves // (3 if number == 0 else 1)
     return found[0]
 

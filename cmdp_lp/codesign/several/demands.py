@@ -80,7 +80,7 @@ def _rows(study: MultiStudy, name: str) -> Iterator[tuple[str, float, Ints, Floa
                     "energy or attempts, in any slot"
                 )
             (used,) = by_pair.nonzero()
-            yield prefix + limit.name, limit.bound, form.actions.link[used], by_pair[used]
+            yield prefix + limit.name, limit.bound, form.actions.link[used], by_pair[used].astype(float)
 
 
 def _usable(study: MultiStudy, name: str) -> NDArray[np.bool_]:

@@ -150,9 +150,9 @@ def _alone(loop: Study, study: MultiStudy) -> tuple[float, float]:
 def _checked(study: MultiStudy, site: Site, proposed: methods.Proposed, runner: Runner) -> ScheduleVerdict:
     """Have the checker read the cells, and insist that it finds what the search did."""
     timings = {}
-    for (name, loop), (period, offset, nodes) in zip(study.searched.items(), proposed.claims, strict=True):
+    for (name, own), (period, offset, nodes) in zip(study.searched.items(), proposed.claims, strict=True):
         timings[name] = Timing(
-            period, offset, min(slots for slots in lags_of(loop)[period] if slots >= len(nodes))
+            period, offset, min(slots for slots in lags_of(own)[period] if slots >= len(nodes))
         )
     verdict = judge(study, site, Schedule(proposed.slotframe, proposed.cells, timings), runner)
     for fault in (*verdict.conflicts, *(f"it exceeds {name}" for name in verdict.violations)):

@@ -112,7 +112,7 @@ def judge(study: MultiStudy, site: Site, schedule: Schedule, runner: Runner) -> 
         )
     loops = runner.map("Costing the schedule", _outcome, tasks)
 
-    used = sum(demand.usage @ rate for demand, rate in zip(site.demands, rates, strict=True))
+    used = np.sum([one.usage @ rate for one, rate in zip(site.demands, rates, strict=True)], axis=0)
     over = {
         name: amount - most
         for name, amount, most in zip(site.limits, used, site.bounds, strict=True)

@@ -157,7 +157,7 @@ class Master:
         self._last_used[used], self._mixed = self._round, len(used)
         totals = shares @ self._totals[used]
         to_beat = prices @ totals - margin - share_margin * (prices @ abs(totals))
-        return Mix([self._flows[column] for column in used.tolist()], shares, totals, prices, to_beat)
+        return Mix([self._flows[column] for column in used.tolist()], shares, totals, prices, float(to_beat))
 
     def _scaled(self, totals: Floats, sizes: Floats, rows: Ints) -> Floats:
         scaled = totals[:, rows] / self._units[rows] / sizes[:, np.newaxis]

@@ -132,11 +132,11 @@ class _Alone:
             (windows,) = (totals.min(axis=1) < _HOPELESS * best).nonzero()
             tolls = (reach[1:, windows] - most) / exchange[1:, np.newaxis, np.newaxis]
             totals[windows] += tolls.max(axis=0, initial=0.0) * (dearest / period)
-            window, column = np.unravel_index(totals.argmin(), totals.shape)
+            window, column = divmod(int(totals.argmin()), len(misses))
             outlook[period] = float(totals[window, column])
             best, rates = min(best, outlook[period]), (reach[1:, window, 0] - most[column]) / exchange[1:]
             rate = exchange[1 + rates.argmax()] if toll.any() else 1e-9
-            choices[period] = max(int(window), 1), float(floor[window, column]), rate, cells[column]
+            choices[period] = max(window, 1), float(floor[window, column]), rate, cells[column]
         period = min(outlook, key=outlook.__getitem__)
         window, cost, rate, count = choices[period]
         toll = toll / dearest if toll.any() else np.ones(len(toll)) * (self._mdp.moves.move > 0)

@@ -62,10 +62,10 @@ class Joint:
         move, stay = self._chances(horizon)
         pointers, none = state.searchsorted(np.arange(len(names) + 1)), np.empty(0, np.uint32)
         layers = np.arange(len(move), dtype=np.uint32)[np.newaxis]
-        targets, state = np.tile(target, len(move)).astype(np.uint32), state.astype(np.uint32)
+        targets, tail = np.tile(target, len(move)).astype(np.uint32), state.astype(np.uint32)
         moves = Moves(
             pointers.astype(np.uint32),
-            state,
+            tail,
             stay.ravel(),
             targets,
             move.ravel(),
@@ -126,7 +126,7 @@ class Joint:
 
     def _allowed(self, packet: Packet, horizon: int) -> tuple[Ints, NDArray[np.bool_]]:
         """Return the links that a packet may ever use, and in which slots."""
-        network, demand, ever = self.site.network, self.site.demands[packet.loop], packet.nodes.any(axis=0)
+        network, demand, ever = self.site.network, self.site.demands[packet.loop], packet.nodes.max(axis=0)
         links = np.flatnonzero(
             demand.usable & ever[network.src] & ever[network.dst] & (network.src != demand.sink)
         )

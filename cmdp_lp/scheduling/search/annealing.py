@@ -97,7 +97,7 @@ def anneal(players: list[Player], state: State, moves: int, seed: list[int], end
 
 def _places(worth: Floats, nodes: int) -> Ints:
     """Return the places of the source, the sink and every node with a cell."""
-    used = worth[:, :nodes].any(axis=0)
+    used = worth[:, :nodes].sum(axis=0) > 0
     used[0] = used[-1] = True
     return used.nonzero()[0]
 
