@@ -58,7 +58,7 @@ def _method(method: str, problem: ForwardingProblem) -> Solve:
 
 
 def _warm_lp(problem: ForwardingProblem) -> Solve:
-    from cmdp_lp.mdp.lp import warm
+    from cmdp_lp.mdp.lp import direct as warm
 
     require_dp(problem)
     # Not through `problem.solve`, which would mend an overdraft before the judge saw it.

@@ -121,7 +121,8 @@ def propose(
     if method == "dp":
         return dp.solve(problem, stop)
     from cmdp_lp.mdp.lagrangian import columns
-    from cmdp_lp.mdp.lp import repair, warm
+    from cmdp_lp.mdp.lp import direct as warm
+    from cmdp_lp.mdp.lp import repair
 
     if method == "columns":
         return repair.within_limits(problem, columns.solve(problem, stop))
