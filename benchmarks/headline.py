@@ -15,8 +15,9 @@ from benchmarks.rows import ROWS
 from cmdp_lp.bench import machine, solvers
 
 METHOD = """\
-Times are medians, after a first call that loads the code. Each side is repeated for {seconds:g} s, and at
-least three times unless that takes over {longest:g} s. Ours runs from a `Network` in memory to the certified
+A row with a worst seed gives medians over ten meshes. For each, a side is repeated for {seconds:g} s, and at
+least three times unless that takes over {longest:g} s, after a first call that loads the code.
+Ours runs from a `Network` in memory to the certified
 solution, on a fresh copy each time. The textbook LP's time includes stating it in CVXPY; Storm's is the
 query alone, without building the model."""
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import cmdp_lp
 from cmdp_lp import bench
 
-SECONDS, LONGEST = 2.0, 30.0
+SECONDS, LONGEST = 0.5, 2.0
 _STUDY = """
 [network]
 links = {links}
@@ -54,13 +54,25 @@ class Ratio(NamedTuple):
     ours: float
     baseline: float
     check: str
+    ratios: tuple[float, ...] = ()  # by seed
 
-    HEADER = ("work", "against", "ours", "baseline", "ratio", "check")
+    HEADER = ("work", "against", "ours", "baseline", "ratio", "worst seed", "check")
 
     def cells(self) -> list[str]:
-        ratio = self.baseline / self.ours
-        factor = f"{math.floor(ratio):,}×" if ratio >= 10 else f"{ratio:.2g}×"
-        return [self.work, self.against, clock(self.ours), clock(self.baseline), factor, self.check]
+        ratios = self.ratios or (self.baseline / self.ours,)
+        middle, worst = (
+            f"{math.floor(one):,}×" if one >= 10 else f"{one:.2g}×"
+            for one in (statistics.median(ratios), min(ratios))
+        )
+        times = clock(self.ours), clock(self.baseline)
+        return [self.work, self.against, *times, middle, worst if len(ratios) > 1 else "", self.check]
+
+
+def over_seeds(work: str, measured: Sequence[Ratio]) -> Ratio:
+    """Sum up one ratio for each seed by their medians."""
+    ours, baseline = (statistics.median(times) for times in zip(*(one[2:4] for one in measured), strict=True))
+    ratios = tuple(one.baseline / one.ours for one in measured)
+    return Ratio(work, measured[0].against, ours, baseline, measured[0].check, ratios)
 
 
 class Figure(NamedTuple):
@@ -79,16 +91,21 @@ class Figure(NamedTuple):
 class Setup:
     """The networks to measure on. `trace` is a file with its source and sink, for the design rows."""
 
-    seed: int = 1  # with 0, the mesh of 200 nodes has one bottleneck, which makes relay budgets easy
+    seed: int = 1
     trace: Sequence[str] | None = None
     tiny: bool = False
+    seeds: int = 10
 
     @staticmethod
     def add_options(parser: argparse.ArgumentParser) -> None:
         parser.add_argument(
-            "--seed", type=int, default=Setup.seed, help="of the meshes; by default %(default)s"
+            "--seed", type=int, default=Setup.seed, help="of the first mesh; by default %(default)s"
         )
         parser.add_argument("--tiny", action="store_true", help="only try the script, on small problems")
+
+    def each_seed(self) -> list[Setup]:
+        """Return a setup for each seed of a row."""
+        return [replace(self, seed=self.seed + more) for more in range(1 if self.tiny else self.seeds)]
 
     def nodes(self, full: int) -> int:
         return min(full, 20 + full // 100) if self.tiny else full

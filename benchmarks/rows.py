@@ -8,20 +8,26 @@ from __future__ import annotations
 import functools
 import json
 import math
+import os
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
+from unittest import mock
+
+import numpy as np
 
 import cmdp_lp
 from benchmarks import plain_sweep
-from benchmarks.measuring import Figure, Ratio, Setup, clock, require, size
+from benchmarks.measuring import Figure, Ratio, Setup, clock, over_seeds, require, size
 from cmdp_lp import bench
 from cmdp_lp.bench import families, solvers
 from cmdp_lp.bench.judge import Proven, judge
+from cmdp_lp.forwarding.problem import formulation_of
+from cmdp_lp.mdp.finite import kernels
 
 BASELINES = {"textbook": "textbook CVXPY + HiGHS", "storm": "Storm's query"}
 # Storm's default precision for multi-objective queries is 1e-4.
@@ -55,19 +61,49 @@ def binding(best: cmdp_lp.Solution) -> int:
     return sum(price > 0 for name, price in best.prices.items() if name != "budget")
 
 
-def forwarding(setup: Setup, nodes: int, against: str, kind: str = "budget", **how: Any) -> Ratio:
-    problem = setup.mesh(nodes, kind)
-    baseline, answer = time_baseline(setup, against, nodes, kind)
-    ours, best = time_ours(setup, problem, **how)
-    optimum = Proven(best.objective - best.gap, best.objective)
-    verdict = judge(problem, answer, optimum, AGREEMENT[against])
-    require(not verdict.fault, f"{BASELINES[against]}: {verdict.fault}")
-    apart = abs(best.reliability - verdict.reliability) if verdict.error is None else verdict.error
-    require(apart <= AGREEMENT[against], f"the reliabilities are {apart:.2g} apart")
-    limits = "budget" if kind == "budget" else f"budget and relay budgets of which {binding(best)} bind"
-    method = "`lp` from the DP's basis" if how.get("warm_start") else f"`{how.get('method', 'auto')}`"
-    work = f"{size(problem)}, {limits}, {method}"
-    return Ratio(work, BASELINES[against], ours, baseline, f"{apart:.0e} apart")
+def forwarding(setup: Setup, sizes: Sequence[int], against: str, kind: str = "budget", **how: Any) -> Ratio:
+    """Compare on meshes whose numbers of nodes are spread evenly from the first of `sizes` to the last."""
+    measured, setups = [], setup.each_seed()
+    for one, nodes in zip(
+        setups, np.linspace(sizes[0], sizes[-1], len(setups), dtype=int).tolist(), strict=True
+    ):
+        problem = one.mesh(nodes, kind)
+        baseline, answer = time_baseline(one, against, nodes, kind)
+        ours, best = time_ours(one, problem, **how)
+        verdict = judge(
+            problem, answer, Proven(best.objective - best.gap, best.objective), AGREEMENT[against]
+        )
+        require(not verdict.fault, f"{BASELINES[against]}: {verdict.fault}")
+        apart = abs(best.reliability - verdict.reliability) if verdict.error is None else verdict.error
+        require(apart <= AGREEMENT[against], f"the reliabilities are {apart:.2g} apart")
+        measured.append(Ratio("", BASELINES[against], ours, baseline, f"within {AGREEMENT[against]:.0e}"))
+    limits = "budget" if kind == "budget" else "budget and relay budgets"
+    method = ", `lp` from the DP's basis" if how.get("warm_start") else ""
+    return over_seeds(
+        f"{' to '.join(str(setup.nodes(one)) for one in sizes)} nodes, {limits}{method}", measured
+    )
+
+
+def passes(setup: Setup, nodes: int) -> Figure:
+    """Count a solve's time in backward passes over every link and slot, of which a proof needs one."""
+    counts, times = [], []
+    for one in setup.each_seed():
+        problem = one.mesh(nodes)
+        cmdp = formulation_of(problem).cmdp
+        mdp, (_, weights, values, _) = cmdp.mdp, cmdp.certificate(np.array([1.0, 0.01]))
+        everywhere = kernels.Window(np.zeros(mdp.states, int), np.full(mdp.states, mdp.horizon), mdp.idle)
+        plain = one.timed(functools.partial(kernels.backward, mdp.moves, everywhere, weights, values))[0]
+        times.append(time_ours(one, problem)[0])
+        counts.append(times[-1] / plain)
+    measured = f"{clock(np.median(times))}: {np.median(counts):.1f} plain passes"
+    measured += f", and {max(counts):.1f} on the worst seed"
+    return Figure(f"{setup.nodes(nodes):,} nodes, budget", measured)
+
+
+def sweeps(setup: Setup) -> Ratio:
+    """Sweep over the trace, or else over a mesh for each seed."""
+    measured = [sweep(one) for one in ([setup] if setup.trace else setup.each_seed())]
+    return measured[0] if setup.trace else over_seeds(measured[0].work.partition(" (")[0], measured)
 
 
 def sweep(setup: Setup) -> Ratio:
@@ -132,15 +168,6 @@ def scale_relays(setup: Setup) -> Figure:
     return Figure(work, measured)
 
 
-def growth(setup: Setup) -> Figure:
-    problems = [setup.mesh(1_000), setup.mesh(10_000)]
-    usual, large = (
-        time_ours(setup, one, method="dp")[0] / (len(one.network.src) * one.deadline) for one in problems
-    )
-    work = f"`dp` under a budget, for each link and slot: {size(problems[0])}, then {size(problems[1])}"
-    return Figure(work, f"{usual * 1e9:.3g} ns, then {large * 1e9:.3g} ns")
-
-
 def time_command(setup: Setup, *command: str) -> tuple[float, str]:
     def run() -> str:
         done = subprocess.run(command, capture_output=True, text=True, check=False)
@@ -170,18 +197,34 @@ def design_command(setup: Setup) -> Figure:
     return Figure(f"`cmdp-lp design` on {setup.site}, lag = period, cross-checked", clock(seconds))
 
 
+def first_run(setup: Setup) -> Figure:
+    """Time compiling: a command with an empty cache, less the same command again."""
+    large = f"import cmdp_lp.bench as b; b.cases('mesh', [{setup.nodes(200)}])[0].problem.solve()"
+    waits = []
+    with tempfile.TemporaryDirectory() as folder, mock.patch.dict(os.environ, NUMBA_CACHE_DIR=folder):
+        for command in (("-m", "cmdp_lp", "design", "--example", "six-hop"), ("-c", large)):
+            start = time.perf_counter()
+            subprocess.run([sys.executable, *command], capture_output=True, check=True)
+            first = time.perf_counter() - start
+            waits.append(clock(first - time_command(setup, sys.executable, *command)[0]))
+    return Figure(
+        "compiling, on the first run",
+        "{} for the six-hop design, and {} more for a large network".format(*waits),
+    )
+
+
 ROWS: dict[str, Callable[[Setup], Ratio | Figure]] = {
-    "auto": lambda setup: forwarding(setup, 200, "textbook"),
-    "dp": lambda setup: forwarding(setup, 200, "textbook", method="dp"),
-    "storm200": lambda setup: forwarding(setup, 200, "storm"),
-    "storm500": lambda setup: forwarding(setup, 500, "storm"),
-    "relays": lambda setup: forwarding(setup, 200, "textbook", "relay"),
-    "columns": lambda setup: forwarding(setup, 200, "textbook", "relay", method="columns"),
-    "warm": lambda setup: forwarding(setup, 500, "textbook", method="lp", warm_start=True),
-    "sweep": sweep,
+    "auto": lambda setup: forwarding(setup, [200], "textbook"),
+    "warm": lambda setup: forwarding(setup, [200], "textbook", method="lp", warm_start=True),
+    "storm200": lambda setup: forwarding(setup, [200], "storm"),
+    "storm500": lambda setup: forwarding(setup, [500], "storm"),
+    "relays": lambda setup: forwarding(setup, [100, 200], "textbook", "relay"),
+    "sweep": sweeps,
+    "passes1000": lambda setup: passes(setup, 1_000),
+    "passes10000": lambda setup: passes(setup, 10_000),
     "scale": scale,
     "scale-relays": scale_relays,
-    "growth": growth,
     "help": start_up,
     "design": design_command,
+    "first-run": first_run,
 }

@@ -1,4 +1,4 @@
-"""Split the time of the headline solves between the compiled kernels, HiGHS and Python.
+"""Split the time of the headline solves between stating, searching, evaluating and the rest.
 
 Run it as `python -m benchmarks.where_time_goes`. Only the calls listed are timed, as a profiler that sees
 every Python call would inflate Python's share.
@@ -13,13 +13,14 @@ from typing import Any
 from unittest import mock
 
 from benchmarks.measuring import Setup, print_table
-from cmdp_lp.mdp.core import highs
-from cmdp_lp.mdp.finite import kernels
+from cmdp_lp import ForwardingProblem
+from cmdp_lp.mdp.corridor import search
+from cmdp_lp.mdp.finite.process import MDP
 
 PARTS = {
-    "backward passes": (kernels, "backward"),
-    "forward passes": (kernels, "follow"),
-    "HiGHS": (highs, "solved"),
+    "stating the problem": (ForwardingProblem, "__post_init__"),
+    "compiled search": (search, "generate"),
+    "evaluating the policy": (MDP, "evaluate"),
 }
 
 
@@ -59,8 +60,8 @@ def main(given: Sequence[str] | None = None) -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.where_time_goes", description=__doc__)
     Setup.add_options(parser)
     setup = Setup(**vars(parser.parse_args(given)))
-    cases = (200, "budget"), (500, "budget"), (200, "relay")
-    print_table(["work", *PARTS, "set-up and Python"], [split(setup, *case) for case in cases])
+    cases = (200, "budget"), (1_000, "budget"), (200, "relay")
+    print_table(["work", *PARTS, "other Python"], [split(setup, *case) for case in cases])
 
 
 if __name__ == "__main__":

@@ -58,11 +58,11 @@ def _method(method: str, problem: ForwardingProblem) -> Solve:
 
 
 def _warm_lp(problem: ForwardingProblem) -> Solve:
-    from cmdp_lp.mdp.lp import direct as warm
+    from cmdp_lp.mdp.lp import direct
 
     require_dp(problem)
     # Not through `problem.solve`, which would mend an overdraft before the judge saw it.
-    return lambda: _answer(warm.solve(formulation_of(problem).cmdp, Stop(TOLERANCE)).flow)
+    return lambda: _answer(direct.warm(formulation_of(problem).cmdp, Stop(TOLERANCE)).flow)
 
 
 def _answer(flow: Flow) -> Answer:

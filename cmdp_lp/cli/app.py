@@ -1,7 +1,9 @@
 """The commands, and the exit status that each kind of trouble gives."""
 
 import functools
+import gc
 import io
+import logging
 import os
 import sys
 import warnings
@@ -126,8 +128,20 @@ _register(_mdp, mdp_solve.solve, mdp_verify.verify, mdp_bench.bench)
 app.add_typer(_mdp, name="mdp")
 
 
+class _Notice(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        terminal.complain("note", record.getMessage())
+
+
 def main() -> None:
     """Run `cmdp-lp`."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a node's name may not fit the terminal's encoding
-    app(prog_name="cmdp-lp")
+    logging.getLogger("lqg.compiling").addHandler(_Notice())
+    logging.getLogger("lqg.compiling").setLevel(logging.INFO)
+    # Most of a short run is imports, whose objects the collector would go through again and again.
+    gc.set_threshold(200_000)
+    try:
+        app(prog_name="cmdp-lp")
+    finally:
+        gc.freeze()  # and once more at the exit

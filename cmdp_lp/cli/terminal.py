@@ -51,8 +51,8 @@ def say(text: object = "", style: str | None = None) -> None:
 
 
 def complain(kind: str, message: object) -> None:
-    """Print a warning or an error on standard error."""
-    style = "yellow" if kind == "warning" else "red"
+    """Print a note, a warning or an error on standard error."""
+    style = {"note": "dim", "warning": "yellow"}.get(kind, "red")
     _console(stderr=True).print(printable(f"{kind}: {message}"), style=style, soft_wrap=True)
 
 

@@ -4,7 +4,8 @@ from __future__ import annotations
 
 import contextlib
 import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from functools import partial
 from numbers import Real
 from typing import Any, cast
 
@@ -117,19 +118,22 @@ def propose(
     options: Mapping[str, Any] | None = None,
     warm_start: bool = False,
 ) -> Proposal:
-    """Run one method. An LP solver's word that the problem is infeasible is checked too."""
+    """Run one method; "direct" is the LP without CVXPY. A claim of infeasibility is checked too."""
     if method == "dp":
         return dp.solve(problem, stop)
     from cmdp_lp.mdp.lagrangian import columns
-    from cmdp_lp.mdp.lp import direct as warm
-    from cmdp_lp.mdp.lp import repair
+    from cmdp_lp.mdp.lp import direct, repair
+    from cmdp_lp.mdp.lp import program as lp
 
     if method == "columns":
         return repair.within_limits(problem, columns.solve(problem, stop))
     try:
         if warm_start:
-            return repair.within_limits(problem, warm.solve(problem, stop))
-        return _by_lp(problem, stop, solver, options or {})
+            return repair.within_limits(problem, direct.warm(problem, stop))
+        if method == "direct" and problem.goals == 1:
+            with contextlib.suppress(SolverError):  # CVXPY's route has a second try
+                return _by_lp(problem, stop, partial(direct.cold, problem, stop))
+        return _by_lp(problem, stop, partial(lp.solve, problem, stop, solver, options or {}))
     except (InfeasibleError, SolverError) as error:
         if not feasible(problem):
             raise InfeasibleError from None
@@ -139,20 +143,20 @@ def propose(
         raise SolverError(reason) from None
 
 
-def _by_lp(problem: CMDP, stop: Stop, solver: str | None, options: Mapping[str, Any]) -> Proposal:
+def _by_lp(problem: CMDP, stop: Stop, solve: Callable[[float], Proposal]) -> Proposal:
     """Solve the LP, and again in finer units if the objective turns out too small to be resolved."""
     from cmdp_lp.mdp.lp import program as lp
     from cmdp_lp.mdp.lp import repair
 
     if lp.rare_rows(problem).any() and not feasible(problem):
         raise InfeasibleError  # simplex can wander for minutes before it says so
-    proposal, size = repair.within_limits(problem, lp.solve(problem, stop, solver, options)), np.inf
+    proposal, size = repair.within_limits(problem, solve(np.inf)), np.inf
     found = certify(problem, proposal, "lp", stop, FLOORS["lp"])
     rare = lp.RARE * problem.heaviest[: problem.goals].min()
     with contextlib.suppress(InfeasibleError, SolverError):  # the coarser answer stands, with its true gap
         while found.status == "inaccurate" and 0 < found.value < min(rare, size / 30):
             size = found.value
-            finer = repair.within_limits(problem, lp.solve(problem, stop, solver, options, size))
+            finer = repair.within_limits(problem, solve(size))
             if (better := certify(problem, finer, "lp", stop, FLOORS["lp"])).gap < found.gap:
                 proposal, found = finer, better
     return proposal

@@ -3,11 +3,13 @@
 import contextlib
 import hashlib
 import io
+import logging
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.core import event
 from numba.core.caching import IndexDataCacheFile
 from numba.core.dispatcher import Dispatcher
 
@@ -16,11 +18,29 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 _SEAL_BYTES = hashlib.sha256().digest_size
 
 
+class _Notice(event.Listener):
+    """Logs the first compilation in a process, which is a wait that users should hear the reason for."""
+
+    remedy, said = "later runs start at once", False
+
+    def on_start(self, started: Any) -> None:
+        if not self.said and started.data["dispatcher"].py_func.__module__.startswith(("lqg.", "cmdp_lp.")):
+            self.said = True
+            logging.getLogger("lqg.compiling").info("compiling the solver for this machine; %s", self.remedy)
+
+    def on_end(self, ended: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _NOTICE := _Notice())
+
+
 def kernel(function: Function, **options: Any) -> Function:
     """Compile `function`, and keep the machine code on disk if there is anywhere to write it."""
     try:
         compiled: Any = numba.njit(cache=True, nogil=True, **options)(function)
     except RuntimeError:  # Numba found no folder that it could write its cache to.
+        _NOTICE.remedy = "it cannot be kept, so set NUMBA_CACHE_DIR to a folder that can be written"
         return numba.njit(nogil=True, **options)(function)
     if compiled is not function:  # as it is under NUMBA_DISABLE_JIT
         compiled._cache._cache_file.__class__ = _SealedFiles

@@ -8,9 +8,10 @@ import cmdp_lp
 from benchmarks import headline, monte_carlo, plain_sweep, rows, where_time_goes
 from benchmarks.measuring import Setup
 from cmdp_lp.bench.solvers import Answer
+from cmdp_lp.mdp.corridor import search
 
 # These start processes, which the tests of the runner and of the commands cover.
-SLOW = {"scale", "help", "design"}
+SLOW = {"scale", "help", "design", "first-run"}
 
 
 def test_the_plain_sweep_gives_the_reference_design(shared, reference, tmp_path):
@@ -49,7 +50,8 @@ def test_a_bad_trace_is_refused_before_any_work(tmp_path, capsys):
     assert "nowhere" in capsys.readouterr().err
 
 
-def test_the_breakdown_sees_every_part(capsys):
+def test_the_breakdown_sees_every_part(capsys, monkeypatch):
+    monkeypatch.setattr(search, "FEWEST_STATES", 0)
     where_time_goes.main(["--tiny"])
     assert capsys.readouterr().out.strip().splitlines()[-1].count("% (") == len(where_time_goes.PARTS)
 

@@ -52,7 +52,7 @@ def cross_check(solution: Solution, *, run_lp: bool | None = None) -> Checks:
     ----------
     run_lp
         Whether to run the LP, if the solution is not the LP's. By default it runs where it takes no
-        more than a few seconds.
+        more than a few seconds, and goes straight to HiGHS; if asked for, it goes through CVXPY.
 
     Raises
     ------
@@ -101,7 +101,7 @@ def _by_lp(solution: Solution, run_lp: bool | None) -> float | str:
         return f"the LP would be too slow at {variables:,} variables"
     stop = Stop(methods.TOLERANCE, None if run_lp else _SECONDS)
     try:
-        value = certify(cmdp, methods.propose(cmdp, "lp", stop), "lp", stop).value
+        value = certify(cmdp, methods.propose(cmdp, "lp" if run_lp else "direct", stop), "lp", stop).value
     except InfeasibleError:
         raise SolverError("the LP and the DP disagree: the LP finds no feasible policy") from None
     except SolverError as error:
