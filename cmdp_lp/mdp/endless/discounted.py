@@ -21,6 +21,7 @@ from cmdp_lp.mdp.endless.moves import EPSILON, Moves
 from cmdp_lp.mdp.endless.process import Endless
 from cmdp_lp.mdp.endless.replies import Effort, Reply, Visits
 
+_LARGE = 100_000  # states, from which factoring a part of a chain pays
 _MOST_ROUNDS = 5000  # after which the gap says how far the search got
 
 
@@ -149,7 +150,7 @@ class Search:
         self._moved, self._rounds = self._relax(), self._rounds + 1
         (chain, costs), moves = self._chain(), self.moves
         if self._rounds < 4 or (self._rounds < 15 + math.isqrt(moves.states) // 3 and moves.flat):
-            if self._rounds > 15 + math.isqrt(moves.states) // 25 and moves.flat:
+            if self._rounds > 15 + math.isqrt(moves.states) // 25 and moves.states > _LARGE:
                 # News has crossed the map by now. What is left lingers where the policy does.
                 chain.mend(costs, self.values, 0.15)
             chain.sweep(costs, self.values, 1, enough / 8)

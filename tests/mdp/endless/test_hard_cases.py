@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
 from cmdp_lp import AccuracyWarning, InputError, InputWarning, SolverError, mdp
+from cmdp_lp.mdp.endless.chain import Chain
 from cmdp_lp.mdp.endless.discounted import Discounted
 from cmdp_lp.mdp.endless.moves import Moves
 
@@ -199,6 +200,15 @@ def test_wells_too_far_apart_to_prove_anything_are_reported():
         assert wells(200).solve().value == pytest.approx(0.5)
     with pytest.raises(SolverError, match=r"states 831, .* too seldom"):
         wells(2000).solve()
+
+
+def test_mending_balances_the_states_that_were_furthest_out():
+    matrix, costs = tangle("map", 900)
+    chain = Chain(Moves(matrix, np.arange(0, 2701, 3, dtype=np.uint32)), np.arange(0, 2700, 3), 0.99)
+    values, worst = np.zeros(900), costs[:, 0].argsort()[-225:]
+    chain.mend(costs[:, 0], values, 0.25)
+    assert values[worst] == pytest.approx((costs[:, 0] + 0.99 * matrix[::3] @ values)[worst])
+    assert np.count_nonzero(values) == 225
 
 
 def test_ties_go_to_the_second_cost():
