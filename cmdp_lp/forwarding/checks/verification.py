@@ -1,13 +1,8 @@
-"""Whether a policy is optimal and, if not, where it loses.
-
-At the optimal prices, a policy's gap splits exactly into what each decision loses against the best
-one in its state, times how often it is taken, plus each limit's unspent amount at its price.
-"""
+"""Whether a policy is optimal and, if not, where it loses, in nodes and slots."""
 
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from fractions import Fraction
@@ -16,13 +11,14 @@ from typing import NamedTuple
 import numpy as np
 
 from cmdp_lp.display import html_table
-from cmdp_lp.errors import AccuracyWarning, SolverError
+from cmdp_lp.errors import SolverError
 from cmdp_lp.forwarding.base.network import Link, Node
 from cmdp_lp.forwarding.base.validation import check_number
 from cmdp_lp.forwarding.formulation.form import Formulation
 from cmdp_lp.mdp import rational as proof
 from cmdp_lp.mdp.core.process import Flow
 from cmdp_lp.mdp.proof.certify import Certified
+from cmdp_lp.mdp.proof.regret import allowed_gap, losses
 
 
 class Mistake(NamedTuple):
@@ -150,7 +146,7 @@ def verify(form: Formulation, flow: Flow, tolerance: float, exact: bool) -> Veri
         form, flow
     )
     gap = value - solved.certificate.bound
-    allowed = _allowed_gap(solved, tolerance)
+    allowed = allowed_gap(solved, tolerance)
     optimal = not violations and gap <= allowed
 
     unspent = _nonzero(form.by_limit(-excess * solved.certificate.prices[cmdp.goals :]))
@@ -173,18 +169,6 @@ def verify(form: Formulation, flow: Flow, tolerance: float, exact: bool) -> Veri
     )
 
 
-def _allowed_gap(solved: Certified, tolerance: float) -> float:
-    """Return the gap that counts as optimal: a share of the optimum, and what is unknown about that."""
-    problem, asked = solved.problem, tolerance * abs(solved.value)
-    unknown = 100 * problem.rounding(solved.certificate) + solved.gap
-    if solved.method == "columns":  # whose master meets each limit only to its own tolerance
-        unknown += 1e-10 * float(solved.certificate.prices[problem.goals :] @ problem.scales)
-        if unknown > max(asked, 1e-6 * abs(solved.value)):
-            message = f"the optimum is known only to within {unknown:.2g}, so that is the tolerance"
-            warnings.warn(message, AccuracyWarning, stacklevel=4)
-    return asked + unknown
-
-
 def _nonzero(amounts: dict[str, float]) -> dict[str, float]:
     return {name: amount for name, amount in amounts.items() if amount}
 
@@ -198,20 +182,11 @@ def _barred(form: Formulation, flow: Flow) -> dict[str, float]:
 
 
 def _mistakes(form: Formulation, solved: Certified, flow: Flow) -> Iterator[Mistake | PhaseMistake]:
-    actions, mdp, certificate = form.actions, form.actions.mdp, solved.certificate
-    moves, values, row = mdp.moves, certificate.values, mdp.rows(flow.index)
-    step, pair = np.divmod(flow.index, mdp.pairs)
-    node, later = moves.state[pair], mdp.after(step)
-    ahead = moves.stay[row] * values[later, node] + moves.move[row] * values[later, moves.target[row]]
-    regret = mdp.pick(form.cmdp.priced(certificate.prices)[0], flow.index) + ahead - values[step, node]
-    loss = np.where(abs(regret) > 1e-12 * abs(values[step, node]), flow.mass * regret, 0.0)
-    better = form.cmdp.table(certificate)[step, node]
-    for entry in np.argsort(-loss, kind="stable"):
-        if loss[entry] and better[entry] != pair[entry]:
-            (phase, slot), name = actions.moment(int(step[entry])), actions.network.nodes[node[entry]]
-            does, best = actions.named(pair[entry]), actions.named(better[entry])
-            mistake = Mistake(name, slot, does, best, float(flow.mass[entry]), float(loss[entry]))
-            yield mistake if phase is None else PhaseMistake(*mistake, phase)
+    actions = form.actions
+    for step, pair, better, mass, loss in zip(*(one.tolist() for one in losses(solved, flow)), strict=True):
+        (phase, slot), node = actions.moment(step), actions.network.nodes[actions.mdp.moves.state[pair]]
+        mistake = Mistake(node, slot, actions.named(pair), actions.named(better), mass, loss)
+        yield mistake if phase is None else PhaseMistake(*mistake, phase)
 
 
 def _prove(form: Formulation, solved: Certified, flow: Flow, gap: float, allowed: float) -> Proof:
