@@ -12,6 +12,7 @@ from matplotlib.collections import PolyCollection
 from matplotlib.ticker import MaxNLocator
 
 from cmdp_lp.codesign.design import Design, winner
+from cmdp_lp.codesign.several.design import MultiDesign
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base import routes
 from cmdp_lp.forwarding.base.network import Node
@@ -155,7 +156,7 @@ def _colours(runs: list[Run]) -> dict[tuple[object, ...], str]:
     return {choice: _FILLS[min(rank, len(_FILLS) - 1)] for rank, choice in enumerate(ranked)}
 
 
-def plot_energy(design: Design, ax: Axes | None = None, *, most: int = MOST_BARS) -> Axes:
+def plot_energy(design: Design | MultiDesign, ax: Axes | None = None, *, most: int = MOST_BARS) -> Axes:
     """Draw the energy that each node's transmissions take in a second.
 
     Parameters
@@ -164,12 +165,12 @@ def plot_energy(design: Design, ax: Axes | None = None, *, most: int = MOST_BARS
         How many of the busiest nodes to show.
     """
     check_whole(most, "most", 1)
-    period = winner(design).period
-    rates = {node: energy / period for node, energy in design.node_energy.items() if energy > 0}
+    seconds = 1.0 if isinstance(design, MultiDesign) else winner(design).period
+    rates = {node: energy / seconds for node, energy in design.node_energy.items() if energy > 0}
     shown = sorted(rates, key=lambda node: -rates[node])[:most]
     ax = style.axes(ax, style.rows_height(len(shown)))
     style.bars(ax, [words.name(node, 18) for node in shown], [rates[node] for node in shown])
-    ax.set_xlabel(f"Energy per second{_of(len(shown), len(rates))}")
+    ax.set_xlabel(f"Energy per second{'' if style.is_narrow(ax) else _of(len(shown), len(rates))}")
     return ax
 
 

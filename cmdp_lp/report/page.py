@@ -14,44 +14,68 @@ from markupsafe import Markup
 from cmdp_lp.codesign.control import stability
 from cmdp_lp.codesign.design import Design
 from cmdp_lp.codesign.robustness import deployed, replayed_stability, robustness
+from cmdp_lp.codesign.several.design import MultiDesign
+from cmdp_lp.codesign.study import Study
 from cmdp_lp.forwarding.base.validation import check_type
-from cmdp_lp.report import analysis, margins, nodes, search, style, svg, topology, tradeoffs, words
+from cmdp_lp.report import analysis, margins, nodes, search, sharing, style, svg, topology, tradeoffs, words
 
 _FULL, _HALF = 9.0, 4.4  # inches, at which a figure's text comes out as large as a caption's
 _CLOSE_UP = 0.15
-_MOST_TABLES, _MOST_PHASES = 60, 32
+_MOST_TABLES, _MOST_PHASES, _MOST_STRIPS = 60, 32, 200
 
 
-def html(design: Design) -> str:
+def html(design: Design | MultiDesign) -> str:
     """Return a design as a self-contained page: the answer and its checks, the figures, and the inputs.
 
     Parameters
     ----------
     design
-        A result of `cmdp_lp.design` or `cmdp_lp.read_design`. If it has no winner, the page shows why.
+        A result of `cmdp_lp.design` or `cmdp_lp.read_design`. It may have one loop or several. If it is
+        not stable, the page shows why.
 
     Returns
     -------
     str
         The page, to be saved as UTF-8. It has no scripts, and loads nothing.
     """
-    check_type(design, Design, "design")
-    study = design.study
-    matrices = {
-        name: getattr(study.plant, name) for name in ("A", "B", "C", "process_noise", "measurement_noise")
-    }
-    matrices |= {"D": study.plant.D} if study.plant.D.any() else {}
-    matrices |= {name: getattr(study.cost, name) for name in "QRN" if name != "N" or np.any(study.cost.N)}
-    values: dict[str, Any] = {
-        "design": design,
-        "study": study,
-        "best": design.best,
-        "per": study.criterion.replace("-", " "),
-        "periods": [lags[0].period for lags in search.by_period(design)],
-        "matrices": {
-            name.replace("_", " "): np.asarray(matrix).tolist() for name, matrix in matrices.items()
+    if several := isinstance(design, MultiDesign):
+        template, values = "several.html", _several(design)
+    else:
+        check_type(design, Design, "design")
+        template, values = "one.html", _one(design)
+    shared = {"design": design, "study": design.study, "versions": getattr(design, "versions", {})}
+    return _environment().get_template(template).render(values | shared, several=several)
+
+
+def _several(design: MultiDesign) -> dict[str, Any]:
+    def figure(plot: Callable[..., object], title: str, width: float, height: float) -> Markup:
+        return svg.inline(partial(plot, design), title, width, height)
+
+    study, served = design.study, sharing.served(design)
+    bars = style.rows_height(min(len(served), nodes.MOST_BARS))
+    return {
+        "alone": math.fsum(study.weights[name] * cost for name, cost in design.alone.items()),
+        "weighted": any(weight != 1 for weight in study.weights.values()),
+        "ranks": sorted({loop.rank_by for loop in study.loops.values()}),
+        "tags": sharing.tags(design),
+        "grid": sharing.grid(design),
+        "strips": sharing.strips(design),
+        "most_strips": _MOST_STRIPS,
+        "served": served,
+        "figures": {
+            "schedule": figure(sharing.plot_schedule, "Schedule", _FULL, sharing.schedule_height(design)),
+            "load": figure(sharing.plot_load, "Load by node", _HALF, bars),
+            "energy": figure(nodes.plot_energy, "Energy by node", _HALF, bars),
+            "sharing": figure(sharing.plot_sharing, "Cost of sharing", _FULL, sharing.sharing_height(design)),
         },
-        "versions": design.versions,
+    }
+
+
+def _one(design: Design) -> dict[str, Any]:
+    values: dict[str, Any] = {
+        "best": design.best,
+        "per": design.study.criterion.replace("-", " "),
+        "periods": [lags[0].period for lags in search.by_period(design)],
         "figures": _figures(design),
     }
     if design.best is not None:
@@ -63,9 +87,6 @@ def html(design: Design) -> str:
             "without": lambda link: stability(design.loop, deployed(design).links[link][1]),
             "margins": robustness(design),
             "most_links": margins.MOST_LINKS,
-            "prices": sorted(
-                ((name, price) for name, price in design.prices.items() if price), key=lambda one: -one[1]
-            ),
             "relaxed": analysis.is_relaxed(design),
             "routings": analysis.routings(design),
             "senders": len(nodes.senders(design)),
@@ -76,7 +97,15 @@ def html(design: Design) -> str:
             "most_tables": _MOST_TABLES,
             "tolerance": analysis.frontier_tolerance(design),
         }
-    return _environment().get_template("page.html").render(values)
+    return values
+
+
+def _matrices(study: Study) -> dict[str, list[list[float]]]:
+    plant, cost = study.plant, study.cost
+    found = {name: getattr(plant, name) for name in ("A", "B", "C", "process_noise", "measurement_noise")}
+    found |= {"D": plant.D} if plant.D.any() else {}
+    found |= {name: getattr(cost, name) for name in "QRN" if name != "N" or np.any(cost.N)}
+    return {name.replace("_", " "): np.asarray(matrix).tolist() for name, matrix in found.items()}
 
 
 def _environment() -> jinja2.Environment:
@@ -88,8 +117,11 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     wording = words.bound, words.duration, words.name, words.number, words.percent, words.visible
-    environment.filters.update({function.__name__: function for function in wording})
-    environment.globals.update(bracket=words.bracket, count=words.count)
+    environment.filters.update({function.__name__: function for function in (*wording, sharing.link)})
+    environment.globals.update(
+        bracket=words.bracket, count=words.count, excess=sharing.excess, matrices=_matrices
+    )
+    environment.tests.update(finite=math.isfinite)
     return environment
 
 

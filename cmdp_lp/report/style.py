@@ -42,7 +42,7 @@ def legend(ax: Axes, columns: int = 3, extra: Sequence[Artist] = ()) -> None:
     """Put the legend above the axes, where it can hide nothing."""
     handles = [*ax.get_legend_handles_labels()[0], *extra]
     if handles:
-        ax.legend(
+        key = ax.legend(
             handles=handles,
             loc="lower left",
             bbox_to_anchor=(0, 1.02),
@@ -54,6 +54,8 @@ def legend(ax: Axes, columns: int = 3, extra: Sequence[Artist] = ()) -> None:
             handlelength=1.6,
             ncols=columns,
         )
+        for text in key.get_texts():
+            text.set(**LITERAL)
 
 
 def mark_design(ax: Axes, x: float, y: float) -> None:
@@ -89,10 +91,11 @@ def rows(ax: Axes, labels: Sequence[str]) -> None:
     ax.tick_params(axis="y", length=0)
 
 
-def bars(ax: Axes, labels: Sequence[str], values: Sequence[float]) -> None:
-    """Draw a horizontal bar for each value, with the value at its end."""
+def bars(ax: Axes, labels: Sequence[str], values: Sequence[float], texts: Sequence[str] = ()) -> None:
+    """Draw a horizontal bar for each value, with its text or else the value at its end."""
     drawn = ax.barh(range(len(values)), values, height=0.62, color=BLUE)
-    ax.bar_label(drawn, [words.number(value, 3) for value in values], padding=3, fontsize=SMALL, color=GREY)
+    texts = texts or [words.number(value, 3) for value in values]
+    ax.bar_label(drawn, texts, padding=3, fontsize=SMALL, color=GREY)
     ax.margins(x=0.25 if is_narrow(ax) else 0.1)
     ax.locator_params(axis="x", nbins=4 if is_narrow(ax) else 9, steps=[1, 2, 5, 10])
     rows(ax, labels)

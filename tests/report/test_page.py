@@ -5,7 +5,6 @@ import re
 import shutil
 import subprocess
 from dataclasses import dataclass
-from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
@@ -15,6 +14,7 @@ from scipy.spatial import KDTree
 import cmdp_lp
 import lqg
 from cmdp_lp import report
+from tests.report.reading import figure_texts, prose
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
 SECTIONS = ["search", "network", "tables", "energy", "frontier", "gain", "margins", "inputs"]
@@ -37,15 +37,6 @@ PROBE = """<!doctype html><meta charset="utf-8"><pre id="found"></pre>
     clipped: all('svg text').filter(clipped).map(text => text.textContent),
     deadLinks: all('nav a').filter(link => !page.querySelector(link.hash)).length,
   })"></iframe>"""
-
-
-def prose(page):
-    return " ".join(html.unescape(re.sub(r"<(svg|style).*?</\1>|<[^>]*>", " ", page, flags=re.S)).split())
-
-
-def figure_texts(page):
-    figures = [ElementTree.fromstring(svg) for svg in re.findall(r"<svg.*?</svg>", page, re.S)]
-    return {svg.get("aria-label"): [one.text for one in svg.findall(".//{*}text")] for svg in figures}
 
 
 @pytest.fixture(scope="module")
