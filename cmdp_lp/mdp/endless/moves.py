@@ -139,11 +139,11 @@ class Moves:
         """Return a policy that surely ends, with -1 where none does, and the pairs that such policies use."""
         kept, goal = ~self.staying, self.having(self.ending)
         while True:
+            self._prune(kept, goal)
             policy = np.where(goal, self.least((~self.ending).astype(float)), self.towards(goal, kept))
             if not (lost := kept & (policy < 0)[self.owner]).any():
                 return policy, kept | (self.staying & (policy >= 0)[self.owner])
             kept &= ~lost
-            self._prune(kept, goal)
 
     def _prune(self, kept: Mask, safe: Mask) -> None:
         left = np.bincount(self.owner[kept], minlength=self.states) + safe

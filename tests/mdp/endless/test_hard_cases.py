@@ -85,6 +85,15 @@ def test_a_total_avoids_traps_and_policies_that_never_end():
         mdp.Model(P, costs=[[1, 1, 7], [1] * 3, [1] * 3, [0] * 3], total=True)
 
 
+def test_a_total_avoids_a_gamble_on_a_trap_that_only_stays():
+    P = leading([2, 2], [1, 1], [2, 2])
+    P[0, 0] = [0, 0.5, 0.5]
+    answer = mdp.Model(P, costs=[[1, 7], [1, 1], [0, 0]], total=True, initial=0).solve()
+    assert (answer.value, answer.actions[0]) == (pytest.approx(7), 1)
+    with pytest.raises(InputError, match="from state 0 no policy surely ends"):
+        mdp.Model(P[:, :1], costs=[1, 1, 0], total=True, initial=0)
+
+
 def test_a_cycle_that_costs_nothing_is_left_by_its_cheapest_exit_and_named():
     P = leading([1, 2], [0, 2], [2, 2])
     model = mdp.Model(P, costs=[[0, 5], [0, 2], [0, 0]], total=True, initial="a", states="abc")
