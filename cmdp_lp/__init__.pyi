@@ -1,10 +1,13 @@
 from .codesign.candidates import Candidate as Candidate
 from .codesign.closed_loop import ClosedLoop as ClosedLoop
-from .codesign.closed_loop import simulate as simulate
 from .codesign.design import Design as Design
-from .codesign.design import design as design
+from .codesign.entry import design as design
+from .codesign.entry import simulate as simulate
 from .codesign.robustness import Robustness as Robustness
 from .codesign.robustness import robustness as robustness
+from .codesign.several.design import MultiDesign as MultiDesign
+from .codesign.several.outcome import verify_schedule as verify_schedule
+from .codesign.several.study import MultiStudy as MultiStudy
 from .codesign.study import Study as Study
 from .codesign.tracking import Tracking as Tracking
 from .codesign.tradeoffs import Tradeoff as Tradeoff
@@ -56,5 +59,6 @@ from .forwarding.formulation.objectives import LongestLife as LongestLife
 from .forwarding.formulation.quantities import Quantities as Quantities
 from .forwarding.problem import ForwardingProblem as ForwardingProblem
 from .forwarding.solution import Solution as Solution
+from .scheduling.base.schedule import Schedule as Schedule
 
 __version__: str

@@ -10,6 +10,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+import lqg
 from cmdp_lp.codesign.design import design
 from cmdp_lp.codesign.ranking import RTOL
 from cmdp_lp.codesign.several import diagnosis
@@ -18,6 +19,7 @@ from cmdp_lp.codesign.several.outcome import LoopOutcome, ScheduleVerdict, judge
 from cmdp_lp.codesign.several.study import MultiStudy
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.codesign.tasks import Progress, Runner
+from cmdp_lp.display import html_table
 from cmdp_lp.errors import InfeasibleError, InputError, SolverError
 from cmdp_lp.forwarding.analysis.crosscheck import AGREEMENT, Checks
 from cmdp_lp.forwarding.base.network import ByNode
@@ -27,7 +29,7 @@ from cmdp_lp.mdp import methods as solvers
 from cmdp_lp.mdp.proof.certify import Stop, certify
 from cmdp_lp.mdp.solution import Solution
 from cmdp_lp.scheduling import methods
-from cmdp_lp.scheduling.base.schedule import Schedule, Timing
+from cmdp_lp.scheduling.base.schedule import Schedule, Timing, turned
 from cmdp_lp.scheduling.base.site import Site
 
 _EXACT_COLUMNS, _QUICK_LP = 8192, 20_000
@@ -43,6 +45,8 @@ class MultiDesign:
         The weighted sum of the loops' costs per second, from the schedule's cells.
     lower_bound
         Proven: no schedule for this study costs less.
+    loops
+        Each has `name`, `period`, `offset`, `lag`, `reliability`, `energy`, `cost` and `cost_upper`.
     alone
         By loop, its least cost with the network to itself and no limits, on the best channels if it hops.
     prices
@@ -50,7 +54,11 @@ class MultiDesign:
     checks
         The LP against column generation, on the forwarding within those cells.
     node_energy, node_load
-        As in `ScheduleVerdict`.
+        What each node spends in a second, and the share of the slots in which it has a cell.
+    controllers
+        By loop, what to deploy at its actuator. Empty unless all are stable.
+    versions
+        Of Python and the packages that computed it.
     """
 
     study: MultiStudy = field(repr=False)
@@ -64,6 +72,19 @@ class MultiDesign:
     node_energy: ByNode[float] = field(repr=False)
     node_load: ByNode[float] = field(repr=False)
     warnings: tuple[str, ...] = ()
+    controllers: Mapping[str, lqg.Controller] = field(default_factory=dict, repr=False)
+    versions: Mapping[str, str] = field(default_factory=dict, repr=False)
+
+    def _repr_html_(self) -> str:
+        rows: dict[str, object] = {"cost per-second": self.cost, "lower bound": self.lower_bound}
+        rows["slotframe (slots)"] = self.slotframe
+        for one in self.loops:
+            rows[f"loop {one.name}"] = (
+                f"period {one.period:g} s, offset {one.offset:g} s, lag {one.lag:g} s, "
+                f"reliability {one.reliability:.6g}, cost {one.cost:.6g}"
+            )
+        rows |= {f"warning {number}": text for number, text in enumerate(self.warnings, 1)}
+        return html_table("Design" if self.cost < math.inf else "Design: not all loops are stable", rows)
 
     @property
     def slotframe(self) -> int:
@@ -109,7 +130,7 @@ def design_together(
     verdict = _checked(study, site, proposed, runner)
     floors = [
         max(weight * floor, own)
-        for weight, (_, floor), own in zip(study.weights.values(), alone, relaxed.alone, strict=True)
+        for weight, (_, floor, _), own in zip(study.weights.values(), alone, relaxed.alone, strict=True)
     ]
     bound = max(bound, math.fsum(floors))
     if bound > verdict.cost * (1 + AGREEMENT):
@@ -125,26 +146,32 @@ def design_together(
     return MultiDesign(
         study,
         verdict.cost,
-        min(bound, verdict.cost),
+        float(min(bound, verdict.cost)),
         verdict.schedule,
         verdict.loops,
-        {name: cost for name, (cost, _) in zip(study.loops, alone, strict=True)},
+        {name: cost for name, (cost, *_) in zip(study.loops, alone, strict=True)},
         dict(zip(site.limits, (prices * study.slot).tolist(), strict=True)),
         _cross_check(proposed.shared.last, run_lp),
         verdict.node_energy,
         verdict.node_load,
         tuple(notes),
+        {
+            one.name: study.loops[one.name].controller(period=one.period, lag=one.lag)
+            for one in verdict.loops
+            if verdict.cost < math.inf
+        },
+        alone[0][2],
     )
 
 
-def _alone(loop: Study, study: MultiStudy) -> tuple[float, float]:
-    """Return a loop's least cost with the network to itself, and a proven floor under that."""
+def _alone(loop: Study, study: MultiStudy) -> tuple[float, float, Mapping[str, str]]:
+    """Return a loop's least cost with the network to itself, a proven floor under that, and the versions."""
     barred = [one for one in (*study.constraints, *loop.constraints) if isinstance(one, Forbid)]
     free = replace(loop, network=methods.at_best(loop.network), energy_per_second=None, constraints=barred)
     found = design(free, run_lp=False)
     floor = min((one.expected_cost or (one.cost,))[0] for one in found.candidates)
     # Acting on arrival, the design alone is only a local optimum.
-    return found.best.cost if found.best else math.inf, 0.0 if loop.on_arrival else floor
+    return found.best.cost if found.best else math.inf, 0.0 if loop.on_arrival else floor, found.versions
 
 
 def _checked(study: MultiStudy, site: Site, proposed: methods.Proposed, runner: Runner) -> ScheduleVerdict:
@@ -154,7 +181,8 @@ def _checked(study: MultiStudy, site: Site, proposed: methods.Proposed, runner: 
         timings[name] = Timing(
             period, offset, min(slots for slots in lags_of(own)[period] if slots >= len(nodes))
         )
-    verdict = judge(study, site, Schedule(proposed.slotframe, proposed.cells, timings), runner)
+    schedule = Schedule(proposed.slotframe, proposed.cells, timings)
+    verdict = judge(study, site, turned(schedule, site.network, site.offsets), runner)
     for fault in (*verdict.conflicts, *(f"it exceeds {name}" for name in verdict.violations)):
         raise SolverError(f"the checker rejects the schedule: {fault}")
     joint = proposed.shared.joint

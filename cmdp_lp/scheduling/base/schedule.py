@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from cmdp_lp.forwarding.base.network import Node
+from cmdp_lp.forwarding.base.network import Network, Node
 
 
 class Cell(NamedTuple):
@@ -52,3 +52,26 @@ class Schedule:
     def __repr__(self) -> str:
         loops = {cell.loop for cell in self.cells} | set(self.timings)
         return f"Schedule({self.slotframe:,} slots, {len(self.cells):,} cells, {len(loops):,} loops)"
+
+
+def notch(network: Network, offsets: int) -> int:
+    """Return the fewest slots by which any schedule can be turned with every cell keeping its channel."""
+    length = len(network.hopping.sequence) if network.hopping else 1
+    return length if length > offsets else 1
+
+
+def turned(schedule: Schedule, network: Network, offsets: int) -> Schedule:
+    """Start the slotframe earlier, so that it ends with a cell: then the cells alone tell its length.
+
+    Where there are too few channel `offsets` to make up for that, its last hopping sequence has a cell.
+    """
+    idle = schedule.slotframe - 1 - max((cell.slot for cell in schedule.cells), default=0)
+    idle -= idle % notch(network, offsets)
+    cells = [cell._replace(slot=cell.slot + idle) for cell in schedule.cells]
+    if hopping := network.hopping:
+        length = len(hopping.sequence)
+        cells = [cell._replace(channel_offset=(cell.channel_offset - idle) % length) for cell in cells]
+    timings = {
+        name: one._replace(offset=(one.offset + idle) % one.period) for name, one in schedule.timings.items()
+    }
+    return Schedule(schedule.slotframe, sorted(cells, key=lambda cell: cell[:2]), timings)
