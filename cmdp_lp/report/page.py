@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from typing import Any
 
 import jinja2
@@ -17,7 +18,19 @@ from cmdp_lp.codesign.robustness import deployed, replayed_stability, robustness
 from cmdp_lp.codesign.several.design import MultiDesign
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.forwarding.base.validation import check_type
-from cmdp_lp.report import analysis, margins, nodes, search, sharing, style, svg, topology, tradeoffs, words
+from cmdp_lp.report import (
+    analysis,
+    margins,
+    nodes,
+    response,
+    search,
+    sharing,
+    style,
+    svg,
+    topology,
+    tradeoffs,
+    words,
+)
 
 _FULL, _HALF = 9.0, 4.4  # inches, at which a figure's text comes out as large as a caption's
 _CLOSE_UP = 0.15
@@ -62,6 +75,7 @@ def _several(design: MultiDesign) -> dict[str, Any]:
         "strips": sharing.strips(design),
         "most_strips": _MOST_STRIPS,
         "served": served,
+        "most_bars": nodes.MOST_BARS,
         "figures": {
             "schedule": figure(sharing.plot_schedule, "Schedule", _FULL, sharing.schedule_height(design)),
             "load": figure(sharing.plot_load, "Load by node", _HALF, bars),
@@ -81,6 +95,8 @@ def _one(design: Design) -> dict[str, Any]:
     if design.best is not None:
         values |= {
             "close_up": _CLOSE_UP,
+            "steps": response.steps(design),
+            "band": response.BAND,
             "on_arrival": analysis.on_arrival(design),
             "phases": nodes.by_phase(design),
             "unstable_windows": sum(verdict != "stable" for verdict in replayed_stability(design)),
@@ -117,7 +133,9 @@ def _environment() -> jinja2.Environment:
         lstrip_blocks=True,
     )
     wording = words.bound, words.duration, words.name, words.number, words.percent, words.visible
-    environment.filters.update({function.__name__: function for function in (*wording, sharing.link)})
+    environment.filters.update(
+        {function.__name__: function for function in (*wording, sharing.link, response.settling)}
+    )
     environment.globals.update(
         bracket=words.bracket, count=words.count, excess=sharing.excess, matrices=_matrices
     )
@@ -141,6 +159,10 @@ def _figures(design: Design) -> dict[str, Markup]:
         return found | {"stability": figure(search.plot_stability, "Reliability given and needed", width)}
     if design.replay is not None:
         found["replay"] = figure(margins.plot_replay, "Replayed against certified", _FULL, 2.8)
+    if not isinstance(steps := response.steps(design), str):
+        for output, step in product(steps.setpoints, ("setpoint", "load")):
+            plot = partial(response.plot_response, step=step, output=output)  # type: ignore[arg-type]
+            found[f"{step} {output}"] = figure(plot, f"Output {output} after a {step} step", _HALF, 2.8)
     senders = len(nodes.senders(design))
     tables = nodes.policy_height(min(senders, nodes.MOST_TABLES))
     bars = style.rows_height(min(senders, nodes.MOST_BARS))

@@ -55,10 +55,10 @@ def percent(share: float, digits: int = 4) -> str:
     return f"{number(100 * share, digits)}%"
 
 
-def duration(seconds: float) -> str:
+def duration(seconds: float, digits: int = 6) -> str:
     """Return a time with its unit."""
     scale, unit = time_unit(seconds)
-    return f"{number(seconds * scale, 6)} {unit}"
+    return f"{number(seconds * scale, digits)} {unit}"
 
 
 def time_unit(longest: float) -> tuple[int, str]:

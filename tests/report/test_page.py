@@ -17,7 +17,7 @@ from cmdp_lp import report
 from tests.report.reading import figure_texts, prose
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
-SECTIONS = ["search", "network", "tables", "energy", "frontier", "gain", "margins", "inputs"]
+SECTIONS = ["search", "response", "network", "tables", "energy", "frontier", "gain", "margins", "inputs"]
 
 # The page allows no script, so a second page measures it in a frame.
 PROBE = """<!doctype html><meta charset="utf-8"><pre id="found"></pre>
@@ -153,7 +153,7 @@ def test_the_page_in_a_browser(odd_names, odd_page, tmp_path):
     )
     found = json.loads(html.unescape(re.search(r'"found">(.*?)</pre>', shown.stdout.decode())[1]))
     heights = found.pop("heights")
-    assert len(heights) == 11
+    assert len(heights) == 13
     assert min(heights) > 100
     assert found == {
         "heading": "Sample every 60 ms, and actuate 60 ms later",
