@@ -119,3 +119,9 @@ def test_transitions_that_vary_by_slot_match_an_unrolled_mdp():
         assert found.value == pytest.approx(truth.value, abs=1e-8)
     lower, upper, _ = proof.prove(found, found.flow)
     assert lower <= upper < lower + 1e-7
+
+
+def test_a_table_has_a_pair_for_a_state_that_is_not_yet_reached_and_cannot_idle():
+    process = mdp.MDP.from_arrays(np.eye(2)[[[1], [0]]], initial=0, horizon=2)
+    problem = mdp.CMDP(process, process.cost([[1], [2]]))
+    assert problem.table(problem.certificate(np.ones(1))).tolist() == [[0, 1], [0, 1]]

@@ -40,7 +40,9 @@ class Passes:
         if self._tie_break is not None and not self._listed:
             restless |= _restless(mdp, self._tracked)
         last = mdp.horizon - mdp.distances(restless, reverse=True)
-        return Window(mdp.distances(mdp.initial > 0), last, mdp.idle)
+        # Until it can be reached, even a state that cannot idle needs some pair in a table.
+        idle = np.where(mdp.idle < 0, mdp.pointers[:-1], mdp.idle)
+        return Window(mdp.distances(mdp.initial > 0), last, idle)
 
     def solve(self, weights: Floats, terminal: Floats) -> tuple[Floats, Floats, float]:
         mdp = self.mdp
