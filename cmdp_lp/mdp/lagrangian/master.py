@@ -211,7 +211,9 @@ class Master:
         prices = np.zeros(len(self._units))
         prices[self._rows] = np.maximum(np.negative(answer.row_dual[self._blocks :]), 0.0)
         # In a fine unit, a price that matters can be under HiGHS's tolerance. Erring upwards costs nothing.
-        prices[self._rows] += 10 * _TOLERANCE * (self._units < 1e-3 * self.problem.heaviest)[self._rows]
+        priced = self._bounds == 0  # even if no mixture has broken it, as a policy can gain too little to try
+        priced[:goals], priced[self._rows] = False, True
+        prices += 10 * _TOLERANCE * (priced & (self._units < 1e-3 * self.problem.heaviest))
         prices /= self._units
         if self._allowed_excess is None:
             prices[:goals], scale = 0, _WEIGHT
@@ -241,7 +243,9 @@ class Master:
         if self._allowed_excess is None:
             sizes[goals:] = self._units_for(totals)[goals:]
         else:
-            least = _SMALLEST**1.5 * abs(self._totals[:, :goals]).max()
+            # Only a policy far above the mixture gets a finer share, so none may be too far below it.
+            costs = self._totals[:, :goals]
+            least = max(_SMALLEST**1.5 * costs.max(), -1e-4 * costs.min())
             sizes[:goals] = max(abs(totals[:goals].max()), least)
         finer = (sizes > 0) & (sizes * _STRIDE < self._units)
         if finer.any():
