@@ -100,7 +100,7 @@ class Search:
             if not span > enough or stalled > 1 or last:
                 break
             if not turn:  # from above, sweeps carry news from the best states outwards
-                self.shift = high if self._cold else (low + high) / 2
+                self.shift = high if self._cold or "mixing" in moves.failed else (low + high) / 2
             if "mixing" in moves.failed:
                 self._sweep(enough)
             else:

@@ -19,6 +19,7 @@ from cmdp_lp.mdp.core.rows import stack
 from cmdp_lp.mdp.endless.moves import EPSILON
 
 _NUDGE = 1e-9  # the share of the objective that the tie-breaking cost is made to weigh
+_DEAR = 5000  # states, from which a reply's last digits take noticeable time
 
 
 class Effort(NamedTuple):
@@ -95,21 +96,27 @@ class Iteration:
 
     def __init__(self, mdp: Any, matrix: Any, tie_break: Cost | None) -> None:
         self.mdp, self._matrix, self._tie_break = mdp, matrix, tie_break
-        self.effort = Effort()
+        self.effort, self._rough = Effort(), 0.0
         self._weights: Floats | None = None
         self._last: Reply | None = None
 
     def aim(self, tolerance: float, seconds: float) -> None:
         """Give a reply this much time; and where it is dear, only the accuracy that this tolerance needs."""
         alone = self._matrix.shape[0] == 1 and not self._tie_break
-        accuracy = min(tolerance / (1.5 if alone else 100), 1e-6) if self.mdp.states > 5000 else 0.0
+        accuracy = min(tolerance / (1.5 if alone else 100), 1e-6) if self.mdp.states > _DEAR else 0.0
         # A search for prices keeps its own time, and must not mistake a hasty reply for the best.
         self.effort = Effort(
             max(accuracy, Effort().accuracy), time.monotonic() + (seconds if alone else np.inf)
         )
 
+    def roughly(self, share: float) -> bool:
+        """Let the next reply alone be off by this share of its value, if it is dear. Return whether so."""
+        self._rough = share if self.mdp.states > _DEAR and share > 100 * self.effort.accuracy else 0.0
+        return self._rough > 0
+
     def solve(self, weights: Floats, terminal: Floats) -> tuple[Floats, Floats, float]:
-        self._weights, self._last = weights, self.mdp.best(weights[0], self._last, self.effort)
+        effort, self._rough = self.effort._replace(accuracy=self._rough or self.effort.accuracy), 0.0
+        self._weights, self._last = weights, self.mdp.best(weights[0], self._last, effort)
         return weights, self._last.values, self._last.least
 
     def respond(self, certificate: Certificate, *, break_ties: bool) -> Flow:

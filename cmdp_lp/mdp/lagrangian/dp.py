@@ -7,7 +7,7 @@ pass at that price either finds a point under the chord or proves that the chord
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -19,6 +19,8 @@ from cmdp_lp.mdp.proof.certify import Proposal, Stop
 
 # A point closer to the chord than this share of its priced cost is on it, but for rounding.
 ON_CHORD = 1e-13
+# With no horizon, the last digits of a reply are dear, and far from the price they are of no use.
+_ROUGH = 0.03
 
 
 class _Point(NamedTuple):
@@ -47,17 +49,23 @@ def solve(problem: CMDP, stop: Stop) -> Proposal:
         return quick
     cheap = _cheapest(problem)
     limit = max(problem.limits[0].bound, cheap.usage)
-    best = problem.certificate(np.array([1.0, corridor.first_price(cheap.cost, cheap.usage, limit)]))
+    # Usages that are solved for can differ by rounding alone, which must not pass for a steep chord.
+    most = limit if problem.mdp.steps else limit + ON_CHORD * abs(limit)
+    rough = _roughly(problem, _ROUGH)
+    price = 0.0 if rough else corridor.first_price(cheap.cost, cheap.usage, limit)
+    best = problem.certificate(np.array([1.0, price]))
     rich = _point(problem, problem.respond(best))
-    if rich.usage <= limit:
+    if rich.usage <= most:
         free = unlimited(problem)
         cheap, rich = rich, _point(problem, free.flow)
-        if rich.usage <= limit:
+        if rich.usage <= most:
             return free
         best = _better(free.certificate, best)
 
     while stop.seconds_left:
         price = max((cheap.cost - rich.cost) / (rich.usage - cheap.usage), 0.0)
+        value = cheap.cost - price * (limit - cheap.usage)
+        rough = rough and _roughly(problem, min((value - best.bound) / (abs(value) or 1.0), _ROUGH))
         certificate = problem.certificate(np.array([1.0, price]))
         best = _better(certificate, best)
         chord = min(cheap.cost + price * cheap.usage, rich.cost + price * rich.usage)
@@ -66,14 +74,18 @@ def solve(problem: CMDP, stop: Stop) -> Proposal:
             break
         found = _point(problem, problem.respond(certificate))
         if not found.cost + price * found.usage < under:
-            break  # rounding put the bound under the chord, but no policy is
-        if found.usage > limit:
+            if not rough:
+                break  # rounding put the bound under the chord, but no policy is
+            rough = False
+        elif found.usage > most:
             rich = found
         else:
             cheap = found
     else:
         certificate = best  # out of time; otherwise the last chord's slope is the gain from relaxing
 
+    if cheap.usage > limit or (cheap.cost < rich.cost and not problem.mdp.steps):
+        limit = cheap.usage  # as rounding or a rough reply has left nothing to gain by mixing
     span = rich.usage - cheap.usage
     shares = (rich.usage - limit) / span, (limit - cheap.usage) / span
     parts = tuple((share, end.flow) for share, end in zip(shares, (cheap, rich), strict=True) if share > 0)
@@ -96,6 +108,11 @@ def _in_corridor(problem: CMDP, stop: Stop) -> Proposal | None:
     return Proposal(proposal.flow, proposal.certificate, tuple(parts))
 
 
+def _roughly(problem: CMDP, share: float) -> bool:
+    """Let the next reply be off by this share of its value, if that saves time. Return whether it may be."""
+    return not problem.mdp.steps and cast(Any, problem.replies).roughly(share)
+
+
 def _point(problem: CMDP, flow: Flow) -> _Point:
     cost, usage = problem.totals(flow).tolist()
     return _Point(cost, usage, flow)
@@ -109,6 +126,10 @@ def _cheapest(problem: CMDP) -> _Point:
     """Return a policy within the limit, or prove that there is none."""
     limit = problem.limits[0].bound
     point = _point(problem, problem.mdp.resting())
+    # The policy of least usage has no reason to get anywhere, which makes it the dearest to find.
+    for price in abs(point.cost / (point.usage or 1.0)) * np.array([1.0, 10.0]):
+        if point.usage > limit and _roughly(problem, _ROUGH):
+            point = _point(problem, problem.respond(problem.certificate(np.array([1.0, price]))))
     if point.usage > limit:
         least = problem.certificate(np.array([0.0, 1.0]))
         point = _point(problem, problem.respond(least))

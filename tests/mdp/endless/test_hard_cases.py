@@ -232,3 +232,40 @@ def test_an_answer_can_be_pickled():
     model = mdp.Model(leading([1, 0], [0, 1]), rewards=[1, 2], discount=0.5)
     again = pickle.loads(pickle.dumps(model.solve()))
     assert again.total(model.objective) == pytest.approx(again.value) == 3.5
+
+
+@pytest.mark.parametrize("criterion", [{"discount": 0.9}, {"average": True}, {"horizon": 10}])
+def test_columns_prove_an_optimum_of_0_between_gains_and_losses(criterion):
+    model = mdp.Model(np.ones((1, 2, 1)), costs=[[-1, 1]], **criterion)
+    answer = model.solve(model.visits(actions=0) - model.visits(actions=1) <= 0, "columns")
+    assert abs(answer.value) <= answer.gap < 1e-8
+
+
+def test_columns_price_a_limit_of_0_that_costs_a_millionth_of_the_value():
+    P, rewards = leading([1, 0], [1, 1]), [[0, 1], [1, 1]]
+    model = mdp.Model(P, rewards=rewards, discount=1 - 1e-6, initial=0)
+    answer = model.solve([model.visits(0, 1) <= 0, model.visits() <= 2e6], "columns")
+    assert answer.value == pytest.approx(1e6 - 1, abs=1e-3)
+    assert answer.gap < 1e-2
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_a_limit_that_every_policy_just_meets_has_no_price(seed):
+    matrix, costs = tangle("random", 6, seed)
+    model = mdp.Model(matrix, costs=costs, discount=1 - 1e-6)
+    answer = model.solve({"steps": model.visits() <= 1 / (1 - (1 - 1e-6))})
+    assert answer.value == pytest.approx(model.solve().value, rel=1e-9)
+    assert answer.prices == {"steps": 0}
+
+
+@pytest.mark.parametrize("share", [0.0, 0.01, 0.5, 0.999, 1.5])
+def test_rough_replies_early_in_a_search_leave_the_same_answer(share, monkeypatch):
+    matrix, costs = tangle("map", 400)
+    use = np.random.default_rng(1).random(costs.shape)
+    model = mdp.Model(matrix, costs=costs, discount=0.95, quantities={"use": use})
+    least, most = mdp.Model(matrix, costs=use, discount=0.95).solve().value, model.solve().totals["use"]
+    limit = model.quantities["use"] <= least + share * (most - least)
+    exact = model.solve(limit)
+    monkeypatch.setattr("cmdp_lp.mdp.endless.replies._DEAR", 0)
+    rough = model.solve(limit)
+    assert abs(rough.value - exact.value) <= rough.gap + exact.gap < 1e-7 * exact.value
