@@ -116,19 +116,22 @@ class Average(Endless):
         settled, passing = np.bincount(chosen, odds.clip(0.0), 2 * self.pairs).astype(float).reshape(2, -1)
         missed, shares, plain = self._nearest(settled, passing)
         if missed > 1e-9 and passing.any() and moves.classes(shares > 0).max() > 0:
-            stopping, old = moves.with_stops()
-            opening = np.zeros(stopping.pairs)
-            opening[old], opening[~old] = self._opening(settled, passing)
-            reached = stopping.reached(self.initial > 0, opening > 0)
-            chain = Chain.mixing(stopping, opening, stops=~reached | (stopping.classes(opening > 0) >= 0))
-            mass, imbalance = chain.visits(self.initial)
-            mass *= reached
-            late, early, errors, error = self._run(shares, mass * chain.leak)
-            if abs(late - settled).sum() < missed / 10:
-                return self._joined(
-                    late, early + mass[moves.owner] * opening[old], errors, error + imbalance.sum()
-                )
+            opened = self.follow_after(*self._opening(settled, passing), shares)
+            if abs(self._split(opened)[0] - settled).sum() < missed / 10:
+                return opened
         return self._joined(*plain)
+
+    def follow_after(self, onward: Floats, settle: Floats, shares: Floats) -> Visits:
+        """Return the flow of a policy that takes over from an opening, which is as `opening` gives it."""
+        stopping, old = self.moves.with_stops()
+        opening = np.zeros(stopping.pairs)
+        opening[old], opening[~old] = onward, settle
+        reached = stopping.reached(self.initial > 0, opening > 0)
+        chain = Chain.mixing(stopping, opening, stops=~reached | (stopping.classes(opening > 0) >= 0))
+        mass, imbalance = chain.visits(self.initial)
+        mass *= reached
+        late, early, errors, error = self._run(shares, mass * chain.leak)
+        return self._joined(late, early + mass[self.moves.owner] * onward, errors, error + imbalance.sum())
 
     def policy(self, flow: Flow, otherwise: Ints) -> Floats:
         return self._stationary(*self._split(flow), otherwise)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import re
 import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -16,9 +17,10 @@ from cmdp_lp.errors import AccuracyWarning, InfeasibleError, InputError, InputWa
 from cmdp_lp.mdp import conflicts, methods
 from cmdp_lp.mdp.core.arrays import listed
 from cmdp_lp.mdp.core.costs import Cost, Limit
+from cmdp_lp.mdp.core.process import Certificate
 from cmdp_lp.mdp.lp.program import units
 from cmdp_lp.mdp.models import frame, policies, sources, verdict
-from cmdp_lp.mdp.models.answer import Answer
+from cmdp_lp.mdp.models.answer import Answer, Opening
 from cmdp_lp.mdp.models.verdict import ValuesVerdict, Verdict
 from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.solution import Solution
@@ -211,16 +213,15 @@ class Model:
         policy
             An action for each state, probabilities by state and action, or a mapping from state to action
             or to ``{action: probability}``. Over a finite horizon there may be one for each slot.
+            Or an `Answer`, with its `opening`.
         limits
             As for `solve`, but no CVXPY constraints.
         tolerance
             The gap that counts as optimal, as a share of the optimum.
         """
-        if isinstance(policy, Answer):
-            policy = policy.policy
-        return self._judge(
-            policies.read(policy, self._frame.labels, self._frame.process.steps), limits, tolerance
-        )
+        policy, opening = (policy.policy, policy.opening) if isinstance(policy, Answer) else (policy, None)
+        shares = policies.read(policy, self._frame.labels, self._frame.process.steps)
+        return self._judge(shares, limits, tolerance, opening)
 
     def verify_values(self, values: Any, *, tolerance: float = 1e-6) -> ValuesVerdict:
         """Return how far a value function is from the optimal one, and the verdict on its greedy policy.
@@ -232,7 +233,7 @@ class Model:
         shares, right, error, state = verdict.greedy(self._frame, self._problem(())[0], values, tolerance)
         return ValuesVerdict(right, error, state, self._judge(shares, (), tolerance))
 
-    def _judge(self, shares: Any, limits: Any, tolerance: float) -> Verdict:
+    def _judge(self, shares: Any, limits: Any, tolerance: float, opening: Opening | None = None) -> Verdict:
         _check_tolerance(tolerance)
         problem, others = self._problem(limits)
         for name in others:
@@ -240,7 +241,7 @@ class Model:
                 f"{name}: a policy is verified against limits on quantities, not CVXPY constraints"
             )
         solved = self._solve(problem, "auto", tolerance=min(max(tolerance / 100, 1e-11), 1e-10))
-        return verdict.judge(self._frame, solved, shares, tolerance, self.quantities)
+        return verdict.judge(self._frame, solved, shares, opening, tolerance, self.quantities)
 
     def _problem(self, limits: Any) -> tuple[CMDP, dict[str, Any]]:
         """Return the problem under the limits on quantities, and the CVXPY constraints by name."""
@@ -279,16 +280,27 @@ class Model:
         try:
             solution = methods.solve(problem, method, **options)
         except InfeasibleError:
-            raise conflicts.explained(problem) from None
-        if self.criterion == "total":
-            process, certificate = self._frame.process, solution.certificate
-            if (states := process.tempting(certificate.weights[0], certificate.values)).any():
-                message = (
-                    f"total: only policies that surely end are counted, but going on for ever in "
-                    f"{process.named(states)} may do better"
+            error = conflicts.explained(problem)
+            if self.criterion == "total":
+                clash = {conflict.name for conflict in error.conflicts}
+                prices = np.append(
+                    0.0, [limit.name in clash for limit in problem.limits] / problem.heaviest[1:]
                 )
-                warnings.warn(message, InputWarning, stacklevel=3)
+                with contextlib.suppress(InputError):  # a cycle that gains must not hide the conflict
+                    self._mention_circling(problem.certificate(prices), "meet the limits")
+            raise error from None
+        if self.criterion == "total":
+            self._mention_circling(solution.certificate, "do better")
         return solution
+
+    def _mention_circling(self, certificate: Certificate, merit: str) -> None:
+        process = self._frame.process
+        if (states := process.tempting(certificate.weights[0], certificate.values)).any():
+            message = (
+                f"total: only policies that surely end are counted, but going on for ever in "
+                f"{process.named(states)} may {merit}"
+            )
+            warnings.warn(message, InputWarning, stacklevel=4)
 
     @cached_property
     def _occupation(self) -> Any:

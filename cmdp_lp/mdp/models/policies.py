@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from cmdp_lp.errors import InputError
+from cmdp_lp.errors import InputError, InputWarning
 from cmdp_lp.mdp.core.arrays import Floats, Ints, finite_array
 from cmdp_lp.mdp.models.labels import Labels
 
@@ -45,6 +46,11 @@ def read(policy: Any, labels: Labels, slots: int) -> Floats:
     if table.shape in by_slot or (slots and table.shape == (slots, states, actions)):
         reader = _from_actions if table.ndim == 2 else _from_probabilities
         rows = table if len(table) == slots else table.T
+        if table.shape == (states, slots) == (slots, states) and (table != table.T).any():
+            message = (
+                "policy: it is read by [slot, state]; pymdptoolbox's is the other way, so transpose that"
+            )
+            warnings.warn(message, InputWarning, stacklevel=3)
         return np.array([reader(row, labels, f"policy[{slot}]") for slot, row in enumerate(rows)])
     raise InputError(
         f"policy: the shape is {table.shape}, but must be {(states,)} for an action in each state, or "

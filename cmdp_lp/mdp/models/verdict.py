@@ -15,7 +15,7 @@ from cmdp_lp.mdp.core.arrays import Floats, finite_array
 from cmdp_lp.mdp.core.costs import Cost
 from cmdp_lp.mdp.core.process import Flow
 from cmdp_lp.mdp.endless.moves import Mask
-from cmdp_lp.mdp.models.answer import seen, totals
+from cmdp_lp.mdp.models.answer import Opening, seen, totals
 from cmdp_lp.mdp.models.frame import Frame
 from cmdp_lp.mdp.problem import CMDP
 from cmdp_lp.mdp.proof import regret
@@ -105,14 +105,19 @@ class ValuesVerdict:
 
 
 def judge(
-    frame: Frame, solved: Certified, shares: Floats, tolerance: float, quantities: Mapping[str, Cost]
+    frame: Frame,
+    solved: Certified,
+    shares: Floats,
+    opening: Opening | None,
+    tolerance: float,
+    quantities: Mapping[str, Cost],
 ) -> Verdict:
     """Judge the policy with these probabilities, by slot or for all, of the user's pairs."""
     problem, labels = solved.problem, frame.labels
-    flow, stuck = _follow(frame, labels.padded(shares, 1.0))
+    flow, stuck = _follow(frame, labels.padded(shares, 1.0), opening)
     sums, doubt = problem.totals(flow), flow.doubt(problem.matrix[:1])
     value, excess = float(sums[0]), sums[1:] - problem.bounds
-    names, allowed = [limit.name for limit in problem.limits], regret.allowed_gap(solved, tolerance)
+    names, allowed = [limit.name for limit in problem.limits], float(regret.allowed_gap(solved, tolerance))
     violations = {
         name: over
         for name, over, room in zip(names, excess.tolist(), problem.allowance, strict=True)
@@ -157,12 +162,18 @@ def judge(
     )
 
 
-def _follow(frame: Frame, shares: Floats) -> tuple[Flow, Mask]:
+def _follow(frame: Frame, shares: Floats, opening: Opening | None) -> tuple[Flow, Mask]:
     """Return a policy's flow, and the states that keep a total from ending."""
     process, moves = frame.process, frame.moves
     unsaid = np.add.reduceat(shares, moves.pointers[:-1], axis=1) == 0
     shares[:, moves.pointers[:-1]] += unsaid
-    if process.steps:
+    if opening is not None:
+        if frame.criterion != "average":
+            raise InputError("policy: it has an opening, which goes with the average; give its `policy`")
+        labels = frame.labels
+        onward = labels.padded(opening.policy[labels.state, labels.action])
+        flow = process.follow_after(onward, labels.padded(opening.settle, 1.0), shares[0])
+    elif process.steps:
         (index,) = (by_slot := np.broadcast_to(shares, (process.steps, moves.pairs)).ravel()).nonzero()
         flow = process.evaluate(index, by_slot[index])
     else:
@@ -207,7 +218,9 @@ def greedy(frame: Frame, problem: CMDP, given: Any, tolerance: float) -> tuple[F
     )
     optimum = CMDP(frame.everywhere, problem.objectives).certificate(np.ones(1)).values
     right = np.atleast_2d(seen(frame, optimum))
-    values = np.atleast_2d(values if values.shape[-1] == count else values.T)
+    # A square table fits either way round, so it is read in the way that is nearer the truth.
+    ways = [one for one in map(np.atleast_2d, (values, values.T)) if one.shape[1] == count]
+    values = min(ways, key=lambda one: np.nansum(abs(one - right[: len(one)])))
     values = np.vstack([values, right[len(values) :]])
     ahead = frame.sign * labels.padded(values[1:] if slots else values)
     scores = frame.sign * frame.amounts + frame.discount * (moves.matrix @ ahead.T).T

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from cmdp_lp import AccuracyWarning, InputError, InputWarning, SolverError, mdp
+from cmdp_lp import AccuracyWarning, InfeasibleError, InputError, InputWarning, SolverError, mdp
 from cmdp_lp.mdp.endless.chain import Chain
 from cmdp_lp.mdp.endless.discounted import Discounted
 from cmdp_lp.mdp.endless.moves import Moves
@@ -57,6 +57,9 @@ def test_an_optimum_that_no_stationary_policy_attains_has_an_opening(method):
     assert answer.value == pytest.approx(0.25)
     assert answer.opening.settle == pytest.approx([0.25, 1])
     assert answer.opening.policy[0] == pytest.approx([0, 0.75])
+    verdict = model.verify(answer, model.visits("home") <= 0.25)
+    assert verdict.optimal is True
+    assert verdict.value == pytest.approx(0.25)
     assert not model.verify([[0.25, 0.75], [1, 0]], model.visits("home") <= 0.25).optimal
 
 
@@ -101,6 +104,19 @@ def test_a_cycle_that_costs_nothing_is_left_by_its_cheapest_exit_and_named():
         answer = model.solve()
     assert (answer.value, answer.actions[:2].tolist()) == (pytest.approx(2), [0, 1])
     assert answer.gap < 1e-12
+
+
+def test_a_limit_that_only_never_ending_meets_says_so():
+    model = mdp.Model(leading([0, 1], [1, 1]), rewards=[[0, 1], [0, 0]], total=True, initial=0)
+    with pytest.warns(InputWarning, match="in state 0 may meet the limits"), pytest.raises(InfeasibleError):
+        model.solve(model.entries(1) <= 0.5)
+
+
+def test_square_tables_over_a_horizon_are_not_misread_in_silence():
+    P, rewards = leading([0, 1, 0], [1, 1, 1]), [[1, 0, 0], [3, 3, 3]]
+    with pytest.warns(InputWarning, match=r"read by \[slot, state\]"):
+        assert mdp.Model(P, rewards=rewards, horizon=2).verify(np.array([[1, 2], [0, 0]])).optimal
+    assert mdp.Model(P, rewards=rewards, horizon=1).verify_values([[1, 0], [3, 0]]).error == 0
 
 
 @pytest.mark.parametrize("back", [-2, -1])
