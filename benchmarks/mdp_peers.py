@@ -3,13 +3,14 @@
     python benchmarks/mdp_peers.py [--states 50000 1000000] [--limited 10000] [--seconds 5]
 
 Every solver gets the model in its own form before the clock starts, one thread, and a process of its own.
-Each is asked for values within 1e-6 in every state; cmdp-lp's time includes the proof of that. The answers
-are checked afterwards, and a peer's time is that of its fastest method that passes. The second table puts
-one limit on each model, and compares with the textbook LP in CVXPY and HiGHS.
+Each is asked for a policy within 1e-6 of the optimum in every state; cmdp-lp's time includes the proof of
+that. Each policy is evaluated afterwards (of Storm, only the mean value is checked), and a peer's time is
+that of its fastest method that passes. The second table puts one limit on each model, and compares with
+the textbook LP in CVXPY and HiGHS.
 """
 
 import argparse
-import importlib.util
+import contextlib
 import math
 import multiprocessing
 import os
@@ -25,8 +26,10 @@ import numpy as np  # noqa: E402
 from scipy import sparse  # noqa: E402
 
 from cmdp_lp import mdp  # noqa: E402
-
-ACCURACY = 1e-6
+from cmdp_lp.bench.mdps import peers  # noqa: E402
+from cmdp_lp.bench.mdps.peers import ACCURACY  # noqa: E402
+from cmdp_lp.bench.solvers import NotInstalledError  # noqa: E402
+from cmdp_lp.formats.mdps.problem import MDPProblem  # noqa: E402
 
 
 def arrays(targets, chances, rewards, usage):
@@ -81,104 +84,38 @@ def random(states):
 MODELS = {model.__name__: model for model in (forest, grid, queue, random)}
 
 
-# Each solver takes the arrays, and returns what is timed: a function that gives the values.
+# Each solver takes the arrays, and returns the function that is timed.
 def ours(matrix, rewards, discount, size):
     model = mdp.Model(matrix, rewards=rewards, discount=discount)
 
     def solve():
         answer = model.solve(tolerance=ACCURACY / size)
-        return answer.values, answer.gap, answer.actions
+        return answer.actions, answer.gap
 
     return solve
 
 
-def quantecon(matrix, rewards, discount, method):
-    from quantecon.markov import DiscreteDP
-
-    ddp = DiscreteDP(rewards.ravel(), matrix, discount, *np.divmod(np.arange(rewards.size), rewards.shape[1]))
-    return lambda: ddp.solve(method, epsilon=2 * ACCURACY, max_iter=10**7).v
-
-
-def mdptoolbox(matrix, rewards, discount, method):
-    import mdptoolbox.mdp as toolbox
-
-    # Its check of the input, and its bound on the iterations, each make the matrices dense.
-    toolbox._util.check = toolbox.ValueIteration._boundIter = lambda *_: None
-    by_action = [matrix[action :: rewards.shape[1]] for action in range(rewards.shape[1])]
-    solver = getattr(toolbox, method)(by_action, rewards, discount, epsilon=ACCURACY, max_iter=10**7)
-    solver.thresh = ACCURACY * (1 - discount) / discount
-
-    def solve():
-        solver.run()
-        # It stops on the span of a step, which leaves out a constant; one more step supplies that.
-        values = np.array(solver.V)
-        step = (rewards + discount * (matrix @ values).reshape(rewards.shape)).max(axis=1) - values
-        return values + (step.min() + step.max()) / 2 / (1 - discount)
-
-    return solve
-
-
-def mdpsolver(matrix, rewards, discount, method):
-    import mdpsolver
-
-    def nested(flat):
-        flat, starts, width = flat.tolist(), matrix.indptr.tolist(), rewards.shape[1]
-        rows = [flat[starts[row] : starts[row + 1]] for row in range(rewards.size)]
-        return [rows[first : first + width] for first in range(0, len(rows), width)]
-
-    model = mdpsolver.model()
-    model.mdp(
-        discount, rewards.tolist(), tranMatProbs=nested(matrix.data), tranMatColumns=nested(matrix.indices)
+def peer(matrix, rewards, discount, adapter, method):
+    state, action = np.divmod(np.arange(rewards.size), rewards.shape[1])
+    problem = MDPProblem(
+        transitions=sparse.csr_array(matrix),
+        state=state,
+        action=action,
+        states=range(len(rewards)),
+        actions=range(rewards.shape[1]),
+        quantities={"reward": rewards.ravel()},
+        objective="reward",
+        maximises=True,
+        discount=discount,
     )
-
-    def solve():
-        model.solve("mpi", ACCURACY, method, parallel=False)
-        return np.array(model.getValueVector())
-
-    return solve
-
-
-def stormpy(matrix, rewards, discount, method):
-    import stormpy
-    from stormpy import models
-
-    # The discount is a chance of ending, and rewards must not be negative.
-    (states, actions), least = rewards.shape, min(rewards.min(), 0.0)
-    ended = sparse.block_array(
-        [[discount * matrix, np.full((rewards.size, 1), 1 - discount)], [None, [[1.0]]]]
-    )
-    ended = ended.tocsr().sorted_indices().tocoo()
-    builder = stormpy.datastructures.SparseMatrixBuilder[float](0, 0, 0, False, True, 0)
-    builder.add_next_values(
-        ended.row.tolist(), ended.col.tolist(), ended.data.tolist(), list(range(0, rewards.size + 1, actions))
-    )
-    labels = models.StateLabeling(states + 1)
-    for label, state in (("init", 0), ("end", states)):
-        labels.add_label(label)
-        labels.add_label_to_state(label, state)
-    earned = models.SparseRewardModel(
-        optional_state_action_reward_vector=[*(rewards - least).ravel().tolist(), 0.0]
-    )
-    model = models.SparseMdp(models.SparseModelComponents(builder.build(), labels, {"": earned}))
-    query, environment = stormpy.parse_properties('Rmax=? [F "end"]')[0], stormpy.Environment()
-    settings = environment.solver().min_max()
-    settings.method = getattr(stormpy.environments.MinMaxMethod, method)
-    settings.relative_termination_criterion, settings.maximal_number_of_iterations = False, 10**7
-    # For plain value iteration, the precision bounds only the last step.
-    settings.precision = stormpy.Rational(ACCURACY * (1 - discount if method == "VALUE_ITERATION" else 1))
-
-    def solve():
-        result = stormpy.model_checking(model, query, environment=environment)
-        return np.array(result.get_value_vector()[:states]) + least / (1 - discount)
-
-    return solve
+    return adapter(problem, method) if method else adapter(problem)
 
 
 PEERS = {
-    "QuantEcon": (quantecon, ("mpi", "pi")),
-    "pymdptoolbox": (mdptoolbox, ("ValueIteration",)),
-    "mdpsolver": (mdpsolver, ("standard", "gs")),
-    "Storm": (stormpy, ("VALUE_ITERATION", "OPTIMISTIC_VALUE_ITERATION")),
+    "QuantEcon": (peers.quantecon, ("mpi", "pi")),
+    "pymdptoolbox": (peers.pymdptoolbox, (None,)),
+    "mdpsolver": (peers.mdpsolver, ("standard", "gs")),
+    "Storm": (peers.storm, ("VALUE_ITERATION", "OPTIMISTIC_VALUE_ITERATION")),
 }
 
 
@@ -198,21 +135,23 @@ def textbook(matrix, rewards, discount, usage, bound):
     return lambda: cp.Problem(cp.Maximize(rewards.ravel() @ x), constraints).solve("HIGHS")
 
 
-def timed(prepare, arguments, options):
+def timed(prepare, arguments, seconds, cpu):
     """Return the least time of a few runs in a new process, the answer and the peak memory; or why not."""
-    clock = time.process_time if options.cpu else time.perf_counter
+    clock, timer = (time.process_time, signal.ITIMER_PROF) if cpu else (time.perf_counter, signal.ITIMER_REAL)
 
     def run(pipe):
         try:
-            times = []
-            while len(times) < 5 and sum(times) < options.seconds / 10:
+            times, begun = [], clock()
+            while len(times) < 5 and clock() - begun < 0.5:
                 solve = prepare(*arguments)  # afresh, so that nothing starts from the last answer
-                signal.setitimer(signal.ITIMER_PROF if options.cpu else signal.ITIMER_REAL, options.seconds)
+                signal.setitimer(timer, seconds)
                 start, answer = clock(), solve()
                 times.append(clock() - start)
-                signal.setitimer(signal.ITIMER_PROF if options.cpu else signal.ITIMER_REAL, 0)
+                signal.setitimer(timer, 0)
                 del solve
             pipe.send((min(times), answer, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20))
+        except NotInstalledError:
+            pipe.send(("not installed", None, 0))
         except Exception as error:
             pipe.send((f"failed: {type(error).__name__}", None, 0))
 
@@ -226,14 +165,12 @@ def timed(prepare, arguments, options):
     except EOFError:
         process.join()
         late = process.exitcode in (-signal.SIGALRM, -signal.SIGPROF)
-        return f"> {options.seconds:g} s" if late else "crashed", None, 0
+        return f"> {seconds:.3g} s" if late else "crashed", None, 0
     finally:
         process.join()
 
 
-def checked(outcome, right, allowed):
-    seconds, answer, _ = outcome
-    error = 0.0 if answer is None else np.max(abs(answer - right))
+def checked(seconds, error, allowed):
     return seconds if error <= allowed else f"off by {error:.0e}"
 
 
@@ -255,46 +192,52 @@ def shown(seconds):
     )
 
 
-def ratio(own, others, options):
+def ratio(own, others, seconds):
     times = [one for one in others if not isinstance(one, str)]
     if isinstance(own, str) or not (times or any(one.startswith(">") for one in others)):
         return ""
-    return f"{min(times) / own:.1f}×" if times else f"> {options.seconds / own:.1f}×"
+    return f"{min(times) / own:.1f}×" if times else f"> {seconds / own:.1f}×"
 
 
 def line(*cells):
     print("| " + " | ".join(map(str, cells)) + " |", flush=True)
 
 
+def compared(matrix, rewards, discount, options):
+    """Return the cells of one row of the first table."""
+    given, (right, doubt) = (matrix, rewards, discount), reference(matrix, rewards, discount)
+
+    def by_policy(seconds, pairs):
+        values, more = reference(matrix[pairs], rewards.ravel()[pairs, None], discount)
+        return checked(seconds, (right - values).max(), ACCURACY + doubt + more)
+
+    own, found, memory = timed(ours, (*given, abs(right.mean())), 600, options.cpu)
+    if found is None:
+        return [own]
+    cap, others = max(options.seconds, 3 * own), []
+    for adapter, methods in map(PEERS.get, options.peers):
+        tries, left = [], cap
+        for method in methods:
+            seconds, answer, _ = timed(peer, (*given, adapter, method), left, options.cpu)
+            if answer and answer.value is None:
+                seconds = by_policy(seconds, answer.occupation[0])
+            elif answer:
+                seconds = checked(seconds, abs(answer.value - right.mean()), ACCURACY + doubt)
+            tries.append(seconds)
+            left = left if isinstance(seconds, str) else seconds  # only a faster method matters
+        others.append(min(tries, key=lambda one: math.inf if isinstance(one, str) else one))
+    own = by_policy(own, np.arange(0, rewards.size, rewards.shape[1]) + found[0])
+    return shown(own), f"{found[1]:.0e}", *map(shown, others), ratio(own, others, cap), f"{memory:.1f} GB"
+
+
 def unlimited(options):
-    peers = {name: PEERS[name] for name in options.peers}
-    line("model", "states", "discount", "cmdp-lp", "proven gap", *peers, "lead", "peak memory")
-    line(*["---"] * (7 + len(peers)))
+    line("model", "states", "discount", "cmdp-lp", "proven gap", *options.peers, "lead", "peak memory")
+    line(*["---"] * (7 + len(options.peers)))
     for states in options.states:
         for name in options.models:
             matrix, rewards, _ = MODELS[name](states)
             for discount in options.discounts:
-                right, doubt = reference(matrix, rewards, discount)
-                given, allowed = (matrix, rewards, discount), 2 * ACCURACY + doubt
-                own, found, memory = timed(ours, (*given, abs(right.mean())), options)
-                values, gap, _ = found or (None, math.nan, None)
-                own, others = checked((own, values, memory), right, ACCURACY + doubt), []
-                for solver, methods in peers.values():
-                    tries = ["not installed"]
-                    if importlib.util.find_spec(solver.__name__):
-                        tries = [
-                            checked(timed(solver, (*given, one), options), right, allowed) for one in methods
-                        ]
-                    others.append(min(tries, key=lambda one: math.inf if isinstance(one, str) else one))
-                cells = shown(own), f"{gap:.0e}", *map(shown, others)
-                line(
-                    name,
-                    f"{len(right):,}",
-                    discount,
-                    *cells,
-                    ratio(own, others, options),
-                    f"{memory:.1f} GB",
-                )
+                line(name, f"{len(rewards):,}", discount, *compared(matrix, rewards, discount, options))
 
 
 def limited(options):
@@ -307,10 +250,18 @@ def limited(options):
             model = mdp.Model(matrix, rewards=rewards, discount=discount)
             least = mdp.Model(matrix, costs=usage, discount=discount).solve().value
             given = matrix, rewards, discount, usage, (model.solve().total(model.quantity(usage)) + least) / 2
-            own, value, _ = timed(ours_limited, given, options)
-            other = timed(textbook, given, options)
-            other = other[0] if value is None else checked(other, value, 1e-4 * abs(value))
-            line(name, f"{len(rewards):,}", discount, shown(own), shown(other), ratio(own, [other], options))
+            own, value, _ = timed(ours_limited, given, 600, options.cpu)
+            other, found, _ = timed(textbook, given, options.lp_seconds, options.cpu)
+            if None not in (value, found):
+                other = checked(other, abs(found - value), 1e-4 * abs(value))
+            line(
+                name,
+                f"{len(rewards):,}",
+                discount,
+                shown(own),
+                shown(other),
+                ratio(own, [other], options.lp_seconds),
+            )
 
 
 def warm_up(options):
@@ -319,9 +270,10 @@ def warm_up(options):
         matrix, rewards, usage = model(900)
         ours_limited(matrix, rewards, 0.99, usage, 80.0)()
     textbook(*forest(10)[:2], 0.9, np.ones(20), 20.0)()
-    if "QuantEcon" in options.peers and importlib.util.find_spec("quantecon"):
-        for method in PEERS["QuantEcon"][1]:
-            quantecon(*forest(10)[:2], 0.9, method)()
+    for adapter, methods in map(PEERS.get, options.peers):
+        for method in methods:
+            with contextlib.suppress(NotInstalledError):
+                peer(*forest(10)[:2], 0.9, adapter, method)()
 
 
 def main():
@@ -333,7 +285,8 @@ def main():
     parser.add_argument("--discounts", type=float, nargs="+", default=[0.95, 0.999])
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
     parser.add_argument("--peers", nargs="*", choices=PEERS, default=list(PEERS))
-    parser.add_argument("--seconds", type=float, default=3.0, help="the most that one run may take")
+    parser.add_argument("--seconds", type=float, default=1.5, help="a peer's time, or 3 times ours if more")
+    parser.add_argument("--lp-seconds", type=float, default=6.0, help="the textbook LP's time")
     parser.add_argument("--cpu", action="store_true", help="count CPU time, for a busy machine")
     options = parser.parse_args()
     warnings.simplefilter("ignore")

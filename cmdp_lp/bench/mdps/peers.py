@@ -3,9 +3,6 @@
 from __future__ import annotations
 
 import importlib
-import tempfile
-from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -43,7 +40,7 @@ def _chosen(problem: MDPProblem, pairs: Ints) -> Answer:
     return Answer((index.ravel(), np.ones(index.size)))
 
 
-def quantecon(problem: MDPProblem) -> Solve:
+def quantecon(problem: MDPProblem, method: str = "mpi") -> Solve:
     """Modified policy iteration, or backward induction."""
     markov = _imported("quantecon.markov", "quantecon", problem, "discounted", "finite")
     starts = _pointers(problem)[:-1]
@@ -55,7 +52,7 @@ def quantecon(problem: MDPProblem) -> Solve:
     def solve() -> Answer:
         if problem.horizon:
             return _chosen(problem, starts + markov.backward_induction(ddp, problem.horizon)[1])
-        return _chosen(problem, starts + ddp.solve("mpi", epsilon=ACCURACY, max_iter=_ENDLESS).sigma)
+        return _chosen(problem, starts + ddp.solve(method, epsilon=ACCURACY, max_iter=_ENDLESS).sigma)
 
     return solve
 
@@ -90,7 +87,7 @@ def pymdptoolbox(problem: MDPProblem) -> Solve:
     return solve
 
 
-def mdpsolver(problem: MDPProblem) -> Solve:
+def mdpsolver(problem: MDPProblem, update: str = "standard") -> Solve:
     """Modified policy iteration, on one thread."""
     package = _imported("mdpsolver", "mdpsolver", problem, "discounted", "average")
     if problem.discount == 0:
@@ -106,14 +103,14 @@ def mdpsolver(problem: MDPProblem) -> Solve:
     model.mdp(problem.discount or 0.5, rewards, tranMatProbs=chances, tranMatColumns=targets)
 
     def solve() -> Answer:
-        model.solve("mpi", ACCURACY, criterion=problem.kind, parallel=False)
+        model.solve("mpi", ACCURACY, update, criterion=problem.kind, parallel=False)
         return _chosen(problem, pairs[np.arange(len(pairs)), model.getPolicy()])
 
     return solve
 
 
-def storm(problem: MDPProblem) -> Solve:
-    """Storm's query for the reward, with its default options. It gives only the value."""
+def storm(problem: MDPProblem, method: str | None = None) -> Solve:
+    """Storm's query for the reward, with its default options or by `method`. It gives only the value."""
     stormpy = _imported("stormpy", "cmdp-lp with the extra [storm]", problem, *problem.KINDS)
     moves, count, amounts = problem.transitions, len(problem.states), problem.quantities[problem.objective]
     initial = np.full(count, 1 / count) if problem.initial is None else problem.initial
@@ -134,32 +131,35 @@ def storm(problem: MDPProblem) -> Solve:
         ends = np.flatnonzero(process.having(process.ending)).tolist()
     # A discount is a chance of moving to one more state, which is an end.
     moves = sparse.block_array([[discount * moves, ending], [None, [[1.0]]]], format="csr")
-    earned, pointers = np.append(sign * amounts + shift, 0.0), np.append(_pointers(problem), len(amounts) + 1)
-    with tempfile.TemporaryDirectory() as folder:
-        path = Path(folder, "model.drn")
-        path.write_text("\n".join(_drn(moves, pointers.tolist(), earned.tolist(), {count, *ends})))
-        model = stormpy.build_model_from_drn(str(path))
+    earned = np.append(sign * amounts + shift, 0.0)
+    model = _storm_model(stormpy, moves, _pointers(problem), earned, [count, *ends])
+    environment = stormpy.Environment()
+    if method:
+        settings = environment.solver().min_max()
+        settings.method = getattr(stormpy.environments.MinMaxMethod, method)
+        settings.relative_termination_criterion, settings.maximal_number_of_iterations = False, _ENDLESS
+        # For plain value iteration, the precision bounds only the last step.
+        settings.precision = stormpy.Rational(ACCURACY / (steps if method == "VALUE_ITERATION" else 1))
     (formula,) = stormpy.parse_properties(f"R{'max' if sign != problem.sign else 'min'}=? [{query}]")
 
     def solve() -> Answer:
-        values = np.array(list(stormpy.model_checking(model, formula).get_value_vector())[:count], float)
+        result = stormpy.model_checking(model, formula, environment=environment)
+        values = np.array(list(result.get_value_vector())[:count], float)
         return Answer(value=sign * float(initial[initial > 0] @ values[initial > 0] - shift * steps))
 
     return solve
 
 
-def _drn(moves: Any, pointers: list[int], earned: list[float], ends: set[int]) -> Iterator[str]:
-    """Return the lines of an MDP in Storm's explicit format."""
+def _storm_model(stormpy: Any, moves: Any, starts: Ints, earned: Floats, ends: list[int]) -> Any:
+    """Return Storm's MDP, in which each state's pairs begin at one of `starts`."""
     moves.eliminate_zeros()
-    moves.sort_indices()
-    starts, targets, chances = moves.indptr.tolist(), moves.indices.tolist(), moves.data.tolist()
-    yield "@type: MDP\n@parameters\n\n@reward_models\nreward"
-    yield f"@nr_states\n{moves.shape[1]}\n@nr_choices\n{moves.shape[0]}\n@model"
-    for state in range(moves.shape[1]):
-        yield f"state {state} [0]" + " init" * (state == 0) + " end" * (state in ends)
-        for number, pair in enumerate(range(pointers[state], pointers[state + 1])):
-            yield f"\taction {number} [{earned[pair]!r}]"
-            yield from (
-                f"\t\t{targets[at]} : {chances[at]!r}" for at in range(starts[pair], starts[pair + 1])
-            )
-    yield ""
+    moves, models = moves.sorted_indices().tocoo(), stormpy.models
+    builder = stormpy.datastructures.SparseMatrixBuilder[float](0, 0, 0, False, True, 0)
+    builder.add_next_values(moves.row.tolist(), moves.col.tolist(), moves.data.tolist(), starts.tolist())
+    labels = models.StateLabeling(len(starts))
+    for label, states in (("init", [0]), ("end", ends)):
+        labels.add_label(label)
+        for state in states:
+            labels.add_label_to_state(label, state)
+    rewards = {"": models.SparseRewardModel(optional_state_action_reward_vector=earned.tolist())}
+    return models.SparseMdp(models.SparseModelComponents(builder.build(), labels, rewards))
