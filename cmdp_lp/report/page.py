@@ -56,7 +56,7 @@ def html(design: Design | MultiDesign) -> str:
     else:
         check_type(design, Design, "design")
         template, values = "one.html", _one(design)
-    shared = {"design": design, "study": design.study, "versions": getattr(design, "versions", {})}
+    shared = {"design": design, "study": design.study, "versions": design.versions}
     return _environment().get_template(template).render(values | shared, several=several)
 
 

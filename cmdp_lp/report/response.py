@@ -19,7 +19,7 @@ MOST_OUTPUTS, BAND = 3, 0.02
 _RUNS, _LEAST_PERIODS = 10, 12
 # The controller's steps, in one run and in the repeats with other losses, so that a report stays quick.
 _TICKS_A_RUN, _TICKS_TO_REPEAT = 5000, 4000
-_REFUSALS = lqg.InputError, lqg.NumericalError
+_MOST_SIGNALS, _MOST_KEPT = 80, 300  # states and outputs, and inputs under way; the work is cubic in each
 
 
 class Steps(NamedTuple):
@@ -51,18 +51,24 @@ def _tracker(design: Design) -> lqg.Controller:
 @once
 def steps(design: Design) -> Steps | str:
     """Return the step responses, or why there are none."""
+    outputs, states = design.study.plant.C.shape
+    if states + outputs > _MOST_SIGNALS or design.loop.gain.shape[1] - states > _MOST_KEPT:
+        return "at this size of plant or dead time it would hold up the report; use lqg.step_response"
     try:
         with np.errstate(all="ignore"):
             return _steps(design, _tracker(design))
-    except _REFUSALS as error:
+    except (lqg.InputError, lqg.NumericalError) as error:
         return str(error).removeprefix("outputs: ")
 
 
 def _steps(design: Design, controller: lqg.Controller) -> Steps:
     run, on_arrival = partial(lqg.step_response, design.loop, controller), design.study.on_arrival
     best, plant, held = winner(design), design.study.plant, controller.held_outputs
-    shown, ticks, load = held[:MOST_OUTPUTS], controller.slots or 1, np.ones(plant.B.shape[1])
-    most = max(_TICKS_A_RUN // ticks, _LEAST_PERIODS)
+    shown, load = held[:MOST_OUTPUTS], np.ones(plant.B.shape[1])
+    work = (controller.slots or 1) * (
+        1 + (sum(plant.C.shape) // 25) ** 2
+    )  # a period's, in a small plant's ticks
+    most = max(_TICKS_A_RUN // work, _LEAST_PERIODS)
 
     def lossless(periods: int) -> lqg.Response:
         return run(np.zeros(periods, int) if on_arrival else np.ones(periods, bool), load=load)
@@ -78,7 +84,7 @@ def _steps(design: Design, controller: lqg.Controller) -> Steps:
         periods = min(3 * periods, most)
     periods = math.ceil(min(max(1.5 * moving / max(best.reliability, 0.3), _LEAST_PERIODS), most))
 
-    runs = min(max(_TICKS_TO_REPEAT // (periods * ticks), 1), _RUNS)
+    runs = min(max(_TICKS_TO_REPEAT // (periods * work), 1), _RUNS)
     packets = design.problem.simulate(design.policy, packets=runs * periods, rng=0)
     arrivals = np.reshape(packets.arrival_slots if on_arrival else packets.arrivals, (runs, periods))
     setpoints = {at: run(arrivals[0], setpoint=np.equal(held, at).astype(float)) for at in shown}

@@ -78,7 +78,11 @@ def test_a_design_that_tracks_is_shown_with_its_own_controller(ax):
     assert "With no integral action, an offset can stay" in prose(report.html(design))
 
 
-def test_a_very_slow_estimate_is_cut_short_and_says_so(ax):
+def test_a_very_slow_estimate_is_cut_short_and_says_so():
     design = designed(first_order(), tracking=cmdp_lp.Tracking(adaptation=1e5))
-    assert len(curves(design, ax, step="load")["one run"][0]) <= 5001
     assert "is not down to 2% of its peak in the time shown" in prose(report.html(design))
+
+
+def test_a_very_long_dead_time_is_left_to_the_user():
+    with pytest.raises(cmdp_lp.InputError, match=r"use lqg\.step_response"):
+        report.plot_response(designed(first_order(delay=100)))

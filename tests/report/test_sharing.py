@@ -9,9 +9,7 @@ import pytest
 
 import cmdp_lp
 import lqg
-from cmdp_lp import report
-from cmdp_lp.codesign.several.design import design_together
-from cmdp_lp.codesign.several.study import MultiStudy
+from cmdp_lp import MultiStudy, report
 from cmdp_lp.scheduling.base.schedule import Cell, Schedule
 from tests.report.reading import figure_texts, prose
 
@@ -27,7 +25,7 @@ def together(pole, **terms):
         name: cmdp_lp.Study(source=source, periods=[0.2, 0.4], rank_by="upper-bound", **common)
         for name, source in zip(NAMES, ("a", "<b>"), strict=True)
     }
-    return design_together(MultiStudy(loops, weights={NAMES[1]: 3}, **terms), run_lp=False)
+    return cmdp_lp.design(MultiStudy(loops, weights={NAMES[1]: 3}, **terms), run_lp=False)
 
 
 @pytest.fixture(scope="module")
@@ -68,6 +66,7 @@ def test_the_page_has_the_figures_of_the_design_and_names_stay_text(pair):
     assert pair.lower_bound * 0.999 <= bound <= pair.lower_bound
     assert 1 <= gap / (100 * pair.gap / pair.cost) <= 1.1
     assert ("proven optimal" in text) == pair.optimal
+    assert f"numpy {np.__version__}" in text
     assert pair.prices["budget"] > 0
     assert f"budget {pair.prices['budget']:.4g}" in text
     for loop in pair.loops:
