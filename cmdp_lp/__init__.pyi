@@ -23,6 +23,8 @@ from .formats.export.prism import write_prism as write_prism
 from .formats.networks.network import read_network as read_network
 from .formats.policies.policy import read_policy as read_policy
 from .formats.policies.policy import write_policy as write_policy
+from .formats.schedules.schedule import read_schedule as read_schedule
+from .formats.schedules.schedule import write_schedule as write_schedule
 from .formats.studies.design import read_design as read_design
 from .formats.studies.design import write_design as write_design
 from .formats.studies.study import read_constraints as read_constraints

@@ -12,10 +12,11 @@ from typer import Exit, Option
 import cmdp_lp
 from cmdp_lp.cli import replay, terminal
 from cmdp_lp.cli.forward import largest
-from cmdp_lp.cli.options import AsJson, Check, Method, Solver, Window, using
+from cmdp_lp.cli.options import AsJson, Check, Solver, Window, using
 from cmdp_lp.cli.studies import StudyFile, study_file
 from cmdp_lp.cli.terminal import duration
 from cmdp_lp.cli.workers import Workers, open_workers
+from cmdp_lp.errors import InputError
 
 _ROWS = 12
 
@@ -27,7 +28,9 @@ def design(
     out: Annotated[
         Path | None, Option(metavar="DIR", help="Write the report, tables and controller here.")
     ] = None,
-    method: Method = "auto",
+    method: Annotated[
+        str, Option(help="auto, dp, columns or lp. For several loops, auto or exact.")
+    ] = "auto",
     solver: Solver = None,
     check: Check = None,
     holdout: Annotated[
@@ -35,45 +38,73 @@ def design(
         Option(metavar="SHARE", help="Design without this last share of a K7 trace, and replay on it."),
     ] = None,
     window: Window = None,
+    seed: Annotated[int, Option(min=0, help="The seed of the search for several loops.")] = 0,
+    time_limit: Annotated[
+        float | None,
+        Option(min=0, metavar="SECONDS", help="For several loops: stop searching, with the best so far."),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
-    """Find the period, lag, policy and controller that together cost least."""
+    """Find the period, lag, policy and controller that together cost least.
+
+    For a study with [[loop]] tables, find the schedule that they share as well.
+    """
     study = file.read()
     if holdout is not None or window is not None:
+        if not isinstance(study, cmdp_lp.Study):
+            raise InputError("--holdout and --window are for a study of one loop, without [[loop]] tables")
         share = study.holdout if holdout is None else holdout
         study = replace(study, holdout=share, window=study.window if window is None else window)
     if out is not None:
         from cmdp_lp.cli.results import results_folder
 
-        results_folder(out)
+        results_folder(out, study)
+    # Workers must be told to stop, so with them Ctrl-C takes the slower way.
     with workers as executor, terminal.progress() as report:
-        # Workers must be told to stop, so with them Ctrl-C takes the slower way.
         with terminal.on_interrupt(None if executor else signal.SIG_DFL):
             found = cmdp_lp.design(
-                study, method=method, solver=solver, run_lp=check, executor=executor, progress=report
+                study,
+                method=method,
+                solver=solver,
+                run_lp=check,
+                executor=executor,
+                progress=report,
+                seed=seed,
+                time_limit=time_limit,
             )
-        margins = None if found.best is None else cmdp_lp.robustness(found)
+        margins = cmdp_lp.robustness(found) if isinstance(found, cmdp_lp.Design) and found.best else None
     written: list[Path] = []
     if out is not None:
         from cmdp_lp.cli.results import write_results
 
         written = write_results(found, out)
-    if as_json:
-        terminal.print_json(_document(found, margins))
+    if isinstance(found, cmdp_lp.Design):
+        stable = found.best is not None
+        warnings = found.warnings + found.caveats if stable or as_json else ()
+        terminal.print_json(_document(found, margins)) if as_json else _show(found, margins)
     else:
-        if found.best is not None and margins is not None:
-            _summarise(found, found.best, margins)
-        else:
-            terminal.say(found.warnings[0], "bold")
-        _compare(found)
-        _tabulate(found)
-        if written:
-            terminal.say()
-            terminal.say(f"Wrote {', '.join(file.name for file in written)} in {out}")
-    for warning in found.warnings + found.caveats if found.best or as_json else ():
+        from cmdp_lp.cli import several
+
+        stable, warnings = found.cost < math.inf, found.warnings
+        terminal.print_json(several.design_document(found)) if as_json else several.show_design(found)
+    if written and not as_json:
+        names = [file.name for file in written if not file.name.startswith("controller_")]
+        each = " and each loop's controller" * (len(names) < len(written))
+        terminal.say()
+        terminal.say(f"Wrote {', '.join(names)}{each} in {out}")
+    for warning in warnings:
         terminal.complain("warning", warning)
-    if found.best is None:
+    if not stable:
         raise Exit(terminal.NO)
+
+
+def _show(found: "cmdp_lp.Design", margins: "cmdp_lp.Robustness | None") -> None:
+    if found.best is not None and margins is not None:
+        _summarise(found, found.best, margins)
+    else:
+        terminal.say(found.warnings[0], "bold")
+    _compare(found)
+    _tabulate(found)
 
 
 def _document(found: "cmdp_lp.Design", margins: "cmdp_lp.Robustness | None") -> dict[str, Any]:

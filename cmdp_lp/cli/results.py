@@ -1,26 +1,51 @@
 """The folder that `cmdp-lp design --out` fills."""
 
+import re
+import unicodedata
 from dataclasses import fields
 from pathlib import Path
 
+import lqg
 from cmdp_lp import report
 from cmdp_lp.codesign.candidates import Candidate
 from cmdp_lp.codesign.design import Design
+from cmdp_lp.codesign.several.design import MultiDesign
+from cmdp_lp.codesign.several.study import MultiStudy
+from cmdp_lp.codesign.study import Study
 from cmdp_lp.formats.base.folder import Folder
 from cmdp_lp.formats.base.output import to_csv, to_json, write_text
 from cmdp_lp.formats.policies.policy import write_policy
+from cmdp_lp.formats.schedules.schedule import write_schedule
 from cmdp_lp.formats.studies.design import write_design
 
 _POLICIES = ("policy.json", "policy.csv", "policy.h")
 _FILES = ("design.json", "candidates.csv", *_POLICIES, "controller.json", "controller.h", "report.html")
+_SCHEDULES = ("schedule.csv", "schedule.h")
+_ANY_RESULT = "|".join([*map(re.escape, _FILES + _SCHEDULES), r"controller_\d+\w*\.(json|h)"])
 
 
-def results_folder(path: str | Path) -> Folder:
+def results_folder(path: str | Path, study: Study | MultiStudy) -> Folder:
     """Return the folder for a design's files, or raise `InputError` if they may not go there."""
-    return Folder(path, _FILES)
+    return Folder(path, _files(study))
 
 
-def write_results(design: Design, folder: str | Path) -> list[Path]:
+def _files(study: Study | MultiStudy) -> tuple[str, ...]:
+    if isinstance(study, Study):
+        return _FILES
+    controllers = [f"{stem}.{suffix}" for stem in _stems(study).values() for suffix in ("json", "h")]
+    return "design.json", *_SCHEDULES, *controllers, "report.html"
+
+
+def _stems(study: MultiStudy) -> dict[str, str]:
+    """Name each loop's files and C prefix. Its number keeps them apart, whatever the loops are called."""
+    stems = {}
+    for number, name in enumerate(study.loops):
+        plain = unicodedata.normalize("NFKD", name).encode("ascii", "ignore").decode().lower()
+        stems[name] = "_".join(["controller", str(number), *re.findall("[a-z0-9]+", plain[:24])])
+    return stems
+
+
+def write_results(design: Design | MultiDesign, folder: str | Path) -> list[Path]:
     """Write a design, its report and what there is to deploy, and return the files.
 
     No earlier result is touched until every new file is complete. If the design has no winner, an
@@ -32,22 +57,37 @@ def write_results(design: Design, folder: str | Path) -> list[Path]:
     InputError
         If the folder cannot be written, or a format cannot hold a node's name.
     """
-    place, page = results_folder(folder), report.html(design)
-    with place.writing(superseding=_FILES) as drafts:
-        names = _draft(design, page, drafts)
+    place, page = results_folder(folder, design.study), report.html(design)
+    with place.writing(superseding=[*_files(design.study), *place.earlier(_ANY_RESULT)]) as drafts:
+        write_design(design, drafts / "design.json")
+        write_text(drafts / "report.html", page)
+        if isinstance(design, MultiDesign):
+            _draft_several(design, drafts)
+        else:
+            _draft(design, drafts)
+        names = [name for name in _files(design.study) if (drafts / name).exists()]
     return [place.path / name for name in names]
 
 
-def _draft(design: Design, page: str, drafts: Path) -> list[str]:
-    write_design(design, drafts / "design.json")
+def _draft_several(design: MultiDesign, drafts: Path) -> None:
+    if design.controllers:
+        for name in _SCHEDULES:
+            write_schedule(design.schedule, drafts / name)
+        for name, stem in _stems(design.study).items():
+            _draft_controller(design.controllers[name], drafts / stem)
+
+
+def _draft_controller(controller: lqg.Controller, stem: Path) -> None:
+    write_text(stem.with_suffix(".json"), to_json(controller.to_dict()))
+    controller.save(stem.with_suffix(".h"))
+
+
+def _draft(design: Design, drafts: Path) -> None:
     write_text(drafts / "candidates.csv", _candidates(design))
-    write_text(drafts / "report.html", page)
     if design.policy is not None and design.controller is not None:
         for name in _POLICIES:
             write_policy(design.policy, drafts / name)
-        write_text(drafts / "controller.json", to_json(design.controller.to_dict()))
-        design.controller.save(drafts / "controller.h")
-    return [name for name in _FILES if (drafts / name).exists()]
+        _draft_controller(design.controller, drafts / "controller")
 
 
 def _candidates(design: Design) -> str:

@@ -16,7 +16,7 @@ class StudyFile(NamedTuple):
     hopping: str | None
     prior: str | None
 
-    def read(self) -> "cmdp_lp.Study":
+    def read(self) -> "cmdp_lp.Study | cmdp_lp.MultiStudy":
         """Read the study."""
         return cmdp_lp.read_study(self.path, hopping=self.hopping, prior=self.prior)
 

@@ -9,6 +9,7 @@ from cmdp_lp.cli import terminal
 from cmdp_lp.cli.options import AsJson, using
 from cmdp_lp.cli.studies import StudyFile, study_file
 from cmdp_lp.cli.workers import Workers, open_workers
+from cmdp_lp.errors import InputError
 
 
 @using(file=study_file, workers=open_workers)
@@ -25,6 +26,11 @@ def tradeoff(
 ) -> None:
     """Show the best cost against the energy rate, and the least energy that is nearly as good."""
     study = file.read()
+    if not isinstance(study, cmdp_lp.Study):
+        raise InputError(
+            f"{file.path}: tradeoff takes a study of one loop, without [[loop]] tables; "
+            "for several, `cmdp-lp design` gives the price of each limit"
+        )
     with workers as executor, terminal.progress() as report:
         curve = cmdp_lp.energy_tradeoff(study, rate or None, executor=executor, progress=report)
         least = cmdp_lp.least_energy(study, within=within / 100, executor=executor, progress=report)

@@ -7,7 +7,7 @@ from cmdp_lp.errors import InputError, suggestion
 __all__ = ["names", "path", "template"]
 
 _FOLDER = Path(__file__).parent
-_NAMES = ("six-hop", "pendulum", "reactor")
+_NAMES = ("six-hop", "pendulum", "reactor", "three-loops")
 
 
 def names() -> tuple[str, ...]:

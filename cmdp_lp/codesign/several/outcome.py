@@ -19,9 +19,10 @@ from cmdp_lp.codesign.tasks import Runner
 from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.forwarding.base.network import ByNode
 from cmdp_lp.forwarding.base.validation import check_type, check_whole
+from cmdp_lp.limits import SLOTS
 from cmdp_lp.mdp.core.costs import FEASIBILITY
 from cmdp_lp.scheduling.base.check import Clash, Fate, Radios
-from cmdp_lp.scheduling.base.schedule import Schedule, Timing
+from cmdp_lp.scheduling.base.schedule import Schedule, Timing, notch
 from cmdp_lp.scheduling.base.site import Demand, Site
 
 
@@ -96,6 +97,23 @@ def verify_schedule(study: MultiStudy, schedule: Schedule) -> ScheduleVerdict:
     check_type(study, MultiStudy, "study")
     check_type(schedule, Schedule, "schedule")
     return judge(study, site_of(study), schedule, Runner())
+
+
+def shortest_slotframe(study: MultiStudy, least: int) -> int:
+    """Return the shortest slotframe of at least so many slots that a period of every loop divides.
+
+    Where a design cannot be `turned` slot by slot, it is a whole number of hopping sequences, as designs are.
+    """
+    step = notch(study.network, study.channel_offsets)
+    frames = np.arange(least + -least % step, SLOTS.most + 1, step)
+    for loop in study.searched.values():
+        fits = np.zeros(SLOTS.most + 1, bool)
+        for period in lags_of(loop):
+            fits[::period] = True
+        frames = frames[fits[frames]]
+    if not len(frames):
+        raise InputError(f"slotframe: none of {least:,} to {SLOTS.most:,} slots fits a period of every loop")
+    return int(frames[0])
 
 
 def judge(study: MultiStudy, site: Site, schedule: Schedule, runner: Runner) -> ScheduleVerdict:

@@ -4,6 +4,7 @@ import hashlib
 import itertools
 import json
 import os
+import re
 import secrets
 import shutil
 from collections.abc import Iterator, Sequence
@@ -62,6 +63,11 @@ class Folder:
             self._claim(names)
             with undisturbed():  # to stop between two renames would leave the files of two runs side by side
                 self._publish(drafts, names, new)
+
+    def earlier(self, pattern: str) -> list[str]:
+        """Return the names that match a regular expression, of the files that earlier runs wrote here."""
+        with self._reporting():
+            return [name for name in self._recall() if re.fullmatch(pattern, name)]
 
     def _claim(self, names: Sequence[str]) -> None:
         for target in (self.path / name for name in (*names, RECORD)):

@@ -113,7 +113,7 @@ def to_c_header(policy: Policy, place: str = "policy") -> str:
         table = f"cmdp_table_{position}" if entries else "NULL"
         if entries:
             tables.append(f"static const cmdp_choice {table}[] = {{\n{''.join(entries)}}};\n\n")
-        nodes.append(f"    /* {position} */ {{{_literal(node, place)}, {table}, {len(entries)}}},\n")
+        nodes.append(f"    /* {position} */ {{{literal(node, place)}, {table}, {len(entries)}}},\n")
     sequence = "" if phases == [None] else f"#define CMDP_PHASE_COUNT {len(phases)}u\n"
     if policy.hopping:
         sequence += (
@@ -159,8 +159,7 @@ def _choices(rules: Sequence[AnyRule], positions: dict[str, int]) -> list[str]:
     sends = [rule for rule in rules if rule.next_hop is not None]
     choices, taken = [], 0
     for count, rule in enumerate(sends, 1):
-        total = math.fsum(earlier.probability for earlier in sends[:count])
-        draws = _DRAWS if total >= 1 - ROUNDING else round(total * _DRAWS)
+        draws = draws_for(math.fsum(earlier.probability for earlier in sends[:count]))
         if draws > taken:
             energy = "CMDP_ANY_ENERGY" if rule.energy is None else repr(float(rule.energy))
             choices.append(f"0x{draws - 1:08X}u, {positions[node_key(rule.next_hop)]}, {energy}")
@@ -168,7 +167,13 @@ def _choices(rules: Sequence[AnyRule], positions: dict[str, int]) -> list[str]:
     return choices
 
 
-def _literal(name: str, place: str) -> str:
+def draws_for(probability: float) -> int:
+    """Return how many of the 32-bit numbers stand for this probability."""
+    return _DRAWS if probability >= 1 - ROUNDING else round(probability * _DRAWS)
+
+
+def literal(name: str, place: str, kind: str = "node") -> str:
+    """Return a name as a C string, in which nothing can act as code."""
     if "\0" in name or not is_decoded(name) or len(name.encode()) > _LONGEST_STRING:
-        raise InputError(f"{place}: a C string cannot hold the node name {shown(name)}; rename the node")
+        raise InputError(f"{place}: a C string cannot hold the {kind} name {shown(name)}; rename the {kind}")
     return '"' + "".join(chr(byte) if byte in _LITERAL else f"\\{byte:03o}" for byte in name.encode()) + '"'

@@ -161,13 +161,12 @@ def _from_table(table: Table) -> Policy:
         return table.read(at, lambda cell: parse(cell) if cell.strip() else default)
 
     at = column["probability"]
-    percent = at is not None and cells.says_percent(table.header[at])
     rules = map(
         Rule,
         table.names(node),
         optional("slot", lambda cell: _slot(table, cell), None),
         [hop or None for hop in table.names(next_hop, optional=True)],
-        optional("probability", lambda cell: _share(cell, percent), 1.0),
+        optional("probability", None if at is None else shares_in(table, at), 1.0),
         optional("energy", lambda cell: float(table.amount(cell)), None),
     )
     phased = map(in_phase, rules, optional("phase", lambda cell: _slot(table, cell, "phase"), None))
@@ -186,6 +185,12 @@ def _slot(table: Table, cell: str, what: str = "slot") -> int | None:
 def _sequence(table: Table, cell: str) -> str | int:
     # A spreadsheet may write a sequence of one channel as 11.0.
     return table.whole(cell) if re.fullmatch(r"\s*\d+\.0+\s*", cell) else cells.tidy(cell)
+
+
+def shares_in(table: Table, column: int) -> Callable[[str], float]:
+    """Return the parser for a column of probabilities of sending."""
+    percent = cells.says_percent(table.header[column])
+    return lambda cell: _share(cell, percent)
 
 
 def _share(cell: str, percent: bool) -> float:

@@ -10,16 +10,30 @@ from pydantic import Field
 import lqg
 from cmdp_lp.codesign.candidates import Candidate, record
 from cmdp_lp.codesign.design import Design
+from cmdp_lp.codesign.several.design import MultiDesign
+from cmdp_lp.codesign.study import Study
 from cmdp_lp.errors import InputError
-from cmdp_lp.formats.base.output import read_versioned, to_json, write_text
-from cmdp_lp.formats.base.text import FilePath
+from cmdp_lp.formats.base.documents import check_versioned, parse_json
+from cmdp_lp.formats.base.output import to_json, write_text
+from cmdp_lp.formats.base.text import FilePath, read_text
 from cmdp_lp.formats.policies.policy import policy_from_dict, policy_to_dict
+from cmdp_lp.formats.studies import several
 from cmdp_lp.formats.studies.replay import replay_from_dict, replay_to_dict, tupled
-from cmdp_lp.formats.studies.schema import Amount, Count, Name, Section, located, validated
+from cmdp_lp.formats.studies.schema import (
+    Amount,
+    Count,
+    Name,
+    Probability,
+    Seconds,
+    Section,
+    StoredChecks,
+    located,
+    validated,
+)
 from cmdp_lp.formats.studies.study import study_from_dict, study_to_dict
 from cmdp_lp.forwarding.analysis.crosscheck import Checks
 from cmdp_lp.forwarding.base.network import ByNode, Link, Network, node_key
-from cmdp_lp.forwarding.base.policy import ROUNDING, Policy
+from cmdp_lp.forwarding.base.policy import Policy
 from cmdp_lp.forwarding.base.validation import check_type
 from cmdp_lp.mdp.core.arrays import Floats
 from lqg.model.checks import stride
@@ -28,36 +42,23 @@ FORMAT = "cmdp-lp design"
 VERSION = 2  # which adds phases, `weights` and `replay`, and is written only if it must be
 _COSTS = ("cost", "cost_lower", "cost_upper")
 
-_Seconds = Annotated[float, Field(gt=0)]
-_Probability = Annotated[float, Field(ge=-ROUNDING, le=1 + ROUNDING)]
-
 
 class _Candidate(Section):
-    period: _Seconds
-    lag: _Seconds
+    period: Seconds
+    lag: Seconds
     deadline: Count
-    reliability: _Probability
-    miss_probability: _Probability
+    reliability: Probability
+    miss_probability: Probability
     energy: float
     gap: float
     cost: float | None
     cost_lower: float | None
     cost_upper: float | None
-    critical_reliability: _Probability | None
+    critical_reliability: Probability | None
     stability: Literal["stable", "not guaranteed", "unstable", "infeasible"]
     expected_cost: Annotated[list[float], Field(min_length=2, max_length=2)] | None
     phase: Count | None = None
-    by_phase: Annotated[list[_Probability], Field(min_length=1)] | None = None
-
-
-class _Checks(Section):
-    quantity: str
-    lp: float | None
-    dp: float
-    dp_method: str
-    difference: float | None
-    gap: float
-    summary: str
+    by_phase: Annotated[list[Probability], Field(min_length=1)] | None = None
 
 
 class _LinkUse(Section):
@@ -87,13 +88,13 @@ class _Document(Section):
     replay: Any = None
 
 
-def write_design(design: Design, path: FilePath) -> None:
+def write_design(design: Design | MultiDesign, path: FilePath) -> None:
     """Save a design with its study as strict JSON, whole or not at all.
 
     Parameters
     ----------
     design
-        The design, with or without a winner.
+        The design of one loop or of several, stable or not.
     path
         The file. `read_design` gives every number back exactly, and the node names as strings.
 
@@ -102,6 +103,9 @@ def write_design(design: Design, path: FilePath) -> None:
     InputError
         If the file cannot be written, or the study has a constraint of a class of your own.
     """
+    if isinstance(design, MultiDesign):
+        write_text(path, to_json(several.multi_design_to_dict(design)))
+        return
     check_type(design, Design, "design")
     study, new = design.study, {"weights": None if design.weights is None else design.weights.tolist()}
     new["replay"] = design.replay and replay_to_dict(design.replay)
@@ -128,7 +132,7 @@ def write_design(design: Design, path: FilePath) -> None:
     write_text(path, to_json(document | new if needs_new else document))
 
 
-def read_design(path: FilePath) -> Design:
+def read_design(path: FilePath) -> Design | MultiDesign:
     """Read a file from `write_design`, or the design.json of ``cmdp-lp design --out``.
 
     Nothing is solved again. The parts are checked to fit one another, but not to be optimal.
@@ -139,8 +143,13 @@ def read_design(path: FilePath) -> Design:
         If the file is damaged, is no design, or comes from a newer release.
     """
     name = str(path)
-    stored = validated(_Document, read_versioned(path, FORMAT, VERSION), name)
+    data = parse_json(read_text(path), name)
+    if isinstance(data, dict) and data.get("format") == several.FORMAT:
+        return several.multi_design_from_dict(data, name)
+    stored = validated(_Document, check_versioned(data, FORMAT, VERSION, name), name)
     study = study_from_dict(stored.study, f"{name}, study")
+    if not isinstance(study, Study):
+        raise InputError(f"{name}, study: it has [[loop]] tables, but the design is for one loop")
     candidates = [_candidate(one, f"{name}, candidates[{at}]") for at, one in enumerate(stored.candidates)]
     by_timing = {_timing(one): one for one in candidates}
     if list(by_timing) != sorted(map(_timing, candidates)):
@@ -214,7 +223,7 @@ def _deployed(stored: _Document, name: str) -> dict[str, Any]:
         raise InputError(f"{name}, policy: a design holds one table, not a mixture")
     with located(f"{name}, controller"):
         controller = lqg.Controller.from_dict(stored.controller)
-    checks = Checks(**dict(validated(_Checks, stored.checks, f"{name}, checks")))
+    checks = Checks(**dict(validated(StoredChecks, stored.checks, f"{name}, checks")))
     return {"policy": policy, "controller": controller, "checks": checks}
 
 

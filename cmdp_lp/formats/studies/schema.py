@@ -11,6 +11,7 @@ from cmdp_lp.errors import InputError, suggestion
 from cmdp_lp.formats.base import cells
 from cmdp_lp.formats.base.text import require_decoded, shown
 from cmdp_lp.forwarding.base.network import Network, node_key
+from cmdp_lp.forwarding.base.policy import ROUNDING
 
 
 class Section(BaseModel):
@@ -28,6 +29,8 @@ def _name(value: Any) -> str:
 
 Name = Annotated[Any, BeforeValidator(_name)]
 Amount = Annotated[float, Field(ge=0)]
+Seconds = Annotated[float, Field(gt=0)]
+Probability = Annotated[float, Field(ge=-ROUNDING, le=1 + ROUNDING)]
 Count = Annotated[int, Field(ge=0, lt=2**31)]
 
 S = TypeVar("S", bound=Section)
@@ -44,6 +47,18 @@ _WORDING = {
     " after validation": "",
     "Value error, ": "",
 }
+
+
+class StoredChecks(Section):
+    """A `Checks`, as a saved design has it."""
+
+    quantity: str
+    lp: float | None
+    dp: float
+    dp_method: str
+    difference: float | None
+    gap: float
+    summary: str
 
 
 def keys_of(model: type[Section]) -> list[str]:

@@ -1,6 +1,6 @@
 """Study files, files of constraints, and the form in which a study is stored with its design."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,13 +8,15 @@ import numpy as np
 from pydantic import Field
 
 import lqg
+from cmdp_lp.codesign.several.study import MultiStudy
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.codesign.tracking import Tracking
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base.documents import check_version, check_versioned, read_toml
-from cmdp_lp.formats.base.text import FilePath, warn
+from cmdp_lp.formats.base.text import FilePath, require_decoded, shown, warn
+from cmdp_lp.formats.schedules.schedule import loop_key
 from cmdp_lp.formats.studies import bare_numbers, constraints
-from cmdp_lp.formats.studies.schema import Amount, Count, Name, Section, located, node_in, validated
+from cmdp_lp.formats.studies.schema import Amount, Count, Name, Section, keys_of, located, node_in, validated
 from cmdp_lp.formats.studies.tables import (
     HOMES,
     NetworkTable,
@@ -32,8 +34,10 @@ from cmdp_lp.forwarding.formulation.constraints import Constraint
 
 FORMAT = "cmdp-lp study"
 VERSION = 1
-# 2 adds `hopping` and `actuation`; 3 adds D, dt, delay and [controller]. The least that will do is written.
-_STORED_VERSION = 3
+# 2 adds `hopping` and `actuation`; 3 adds D, dt, delay and [controller]; 4 adds [[loop]].
+# The least that will do is written.
+_STORED_VERSION = 4
+_WHOLE = ("network", "plant", "cost")
 _A_STUDY = "a study: a .toml file that names the links and the plant, such as `cmdp-lp init` writes"
 
 
@@ -45,6 +49,38 @@ class _Document(Section):
     controller: Any = None
     search: Any = Field(default_factory=dict)
     constraints: Any = Field(default_factory=list)
+    loop: Any = None
+
+
+class _LoopTable(Section):
+    name: Annotated[str, Field(min_length=1)]
+    source: Name
+    sink: Name = None
+    weight: Annotated[float, Field(gt=0)] = 1.0
+    energy_per_second: Amount | None = None
+    plant: Any = None
+    cost: Any = None
+    controller: Any = None
+    search: Any = Field(default_factory=dict)
+    constraints: Any = Field(default_factory=list)
+
+
+class _Shared(Section):
+    """How `[network]` differs when there are `[[loop]]` tables."""
+
+    source: Name = None
+    sink: Name = None
+    channel_offsets: Annotated[int, Field(ge=1, lt=2**31)] = 16
+
+
+class _SharedNetwork(_Shared, NetworkTable):
+    pass
+
+
+_HOMES = HOMES | {"channel_offsets": "the [network] of a study with [[loop]] tables"}
+_LOOP_HOMES = {key: home.replace("[", "[loop.") for key, home in HOMES.items()} | dict.fromkeys(
+    keys_of(_SharedNetwork), "[network]"
+)
 
 
 class _ConstraintsDocument(Section):
@@ -71,16 +107,21 @@ class _StoredNetwork(RouteTable):
     hopping: Any = None
 
 
+class _StoredSharedNetwork(_Shared, _StoredNetwork):
+    pass
+
+
 def read_study(
     path: FilePath,
     *,
     encoding: str | None = None,
     hopping: str | Sequence[int] | None = None,
     prior: str | None = None,
-) -> Study:
+) -> Study | MultiStudy:
     """Read a study: a TOML file with `[network]`, `[plant]` and `[cost]`.
 
     `[controller]`, `[search]` and `[[constraints]]` are optional. Other files are sought beside this one.
+    With `[[loop]]` tables, which have a plant and a cost each, it is a `MultiStudy`.
 
     Parameters
     ----------
@@ -97,21 +138,29 @@ def read_study(
         Naming the file, the table and the key that is wrong.
     """
     name, folder = str(path), Path(path).parent
-    document = _document(read_toml(path, _A_STUDY, encoding), name, ("network", "plant", "cost"))
+    document = _document(read_toml(path, _A_STUDY, encoding), name, _WHOLE)
     place = f"{name}, [network]"
-    table = validated(NetworkTable, document.network, place, HOMES)
+    model = NetworkTable if document.loop is None else _SharedNetwork
+    table = validated(model, document.network, place, _HOMES)
     given = {key: value for key, value in (("hopping", hopping), ("prior", prior)) if value is not None}
     network = network_from(table.model_copy(update=given), folder, place)
-    written = table.slot, document.search, document.constraints
     try:
-        study = _study(document, table, network, folder, name)
+        study = _whole(document, table, network, folder, name)
     except InputError as error:
         if not bare_numbers.is_about_time(str(error).removeprefix(name)):
             raise
-        raise InputError("; ".join([str(error), *bare_numbers.doubts(*written)])) from None
-    for doubt in bare_numbers.doubts(*written, longest_period=study.pairs()[-1][0]):
+        raise InputError("; ".join([str(error), *_doubts(document, table.slot)])) from None
+    for doubt in _doubts(document, table.slot, study.pairs()[-1][0] if isinstance(study, Study) else None):
         warn(f"{name}: {doubt}")
     return study
+
+
+def _doubts(document: _Document, slot: Any, longest_period: float | None = None) -> Iterator[str]:
+    shared = bare_numbers.doubts(slot, document.search, document.constraints, longest_period)
+    yield from shared
+    for loop in document.loop if isinstance(document.loop, list) else ():
+        own = bare_numbers.doubts(slot, loop.get("search"), []) if isinstance(loop, dict) else []
+        yield from (f"loop {shown(loop.get('name'))}, {one}" for one in own if "[search]" in one)
 
 
 def read_plant(path: FilePath, *, encoding: str | None = None) -> tuple[lqg.Plant, lqg.Cost]:
@@ -150,6 +199,17 @@ def _document(data: dict[str, Any], name: str, required: tuple[str, ...]) -> _Do
     # A newer version may have keys that are unknown here, so it is refused first.
     check_version(data.get("version", VERSION), VERSION, name)
     document = validated(_Document, data, name, HOMES)
+    if document.loop is not None:
+        if "network" not in required:
+            raise InputError(
+                f"{name}: this study has [[loop]] tables, but one with one [plant] is needed here"
+            )
+        for table in ("plant", "cost", "controller"):
+            if getattr(document, table) is not None:
+                raise InputError(
+                    f"{name}: with [[loop]] tables, each has its own [loop.{table}], not [{table}]"
+                )
+        required = ("network",)
     for table in required:
         if getattr(document, table) is None:
             raise InputError(
@@ -158,8 +218,62 @@ def _document(data: dict[str, Any], name: str, required: tuple[str, ...]) -> _Do
     return document
 
 
-def _study(document: _Document, route: RouteTable, network: Network, folder: Path | None, name: str) -> Study:
+def _whole(
+    document: _Document, table: RouteTable, network: Network, folder: Path | None, name: str
+) -> Study | MultiStudy:
     place = f"{name}, [network]"
+    if not isinstance(table, _Shared):
+        return _study(document, table, network, folder, name, place)
+    if table.source is not None:
+        raise InputError(f"{place} source: each [[loop]] has its own; move it there")
+    if not isinstance(document.loop, list) or not document.loop:
+        raise InputError(f"{name}: start each loop with [[loop]], in double brackets")
+    # What the loops inherit is read first, so that a mistake in it is not laid at a loop's door.
+    slot = positive_duration(table.slot, f"{place} slot")
+    sink = None if table.sink is None else node_in(network, table.sink, f"{place} sink")
+    search_from(document.search, slot, name)
+    loops: dict[str, Study] = {}
+    weights: dict[str, float] = {}
+    for number, entry in enumerate(document.loop, 1):
+        given = entry.get("name") if isinstance(entry, dict) else None
+        where = f"{name}, loop {shown(given) if isinstance(given, str) and given else number}"
+        loop = _loop(entry, where, sink, document.search)
+        if loop_key(loop.name) in map(loop_key, loops):
+            raise InputError(f"{where}: an earlier loop has this name; give each its own")
+        route = table.model_copy(update=loop.model_dump(include={"source", "sink", "energy_per_second"}))
+        loops[loop.name], weights[loop.name] = _study(loop, route, network, folder, where, where), loop.weight
+    rules = constraints.from_tables(document.constraints, name, network, slot)
+    with located(name):
+        return MultiStudy(
+            loops,
+            weights=weights,
+            energy_per_second=table.energy_per_second,
+            constraints=rules,
+            channel_offsets=table.channel_offsets,
+        )
+
+
+def _loop(entry: Any, place: str, sink: str | None, search: dict[str, Any]) -> _LoopTable:
+    """Return a `[[loop]]` with the defaults filled in."""
+    loop = validated(_LoopTable, entry, place, _LOOP_HOMES)
+    require_decoded(loop.name, place)
+    for table in ("plant", "cost"):
+        if getattr(loop, table) is None:
+            raise InputError(f"{place}: the table [loop.{table}] is missing")
+    if loop.sink is None and sink is None:
+        raise InputError(f"{place}: the key 'sink' is missing; give it here, or in [network] for all loops")
+    own = search | loop.search if isinstance(loop.search, dict) else loop.search
+    return loop.model_copy(update={"sink": sink if loop.sink is None else loop.sink, "search": own})
+
+
+def _study(
+    document: _Document | _LoopTable,
+    route: RouteTable,
+    network: Network,
+    folder: Path | None,
+    name: str,
+    place: str,
+) -> Study:
     source = node_in(network, route.source, f"{place} source")
     sink = node_in(network, route.sink, f"{place} sink")
     slot = positive_duration(route.slot, f"{place} slot")
@@ -182,7 +296,7 @@ def _study(document: _Document, route: RouteTable, network: Network, folder: Pat
         )
 
 
-def study_to_dict(study: Study) -> dict[str, Any]:
+def study_to_dict(study: Study | MultiStudy) -> dict[str, Any]:
     """Return a study as plain JSON values that need no other file and lose no digit.
 
     With a holdout, the network is that of the earlier part of the trace.
@@ -192,7 +306,36 @@ def study_to_dict(study: Study) -> dict[str, Any]:
     InputError
         If a constraint is of a class of the user's own.
     """
-    network, plant, cost = study.split()[0].network, study.plant, study.cost
+    if isinstance(study, MultiStudy):
+        return {
+            "format": FORMAT,
+            "version": _STORED_VERSION,
+            "network": _network_to_dict(study, study.network) | {"channel_offsets": study.channel_offsets},
+            "constraints": [constraints.to_table(constraint) for constraint in study.constraints],
+            "loop": [
+                {"name": name, "weight": study.weights[name], **_ends(one), **_rate(one), **_tables(one)}
+                for name, one in study.loops.items()
+            ],
+        }
+    network, tables = study.split()[0].network, _tables(study)
+    newer = study.tracking or tables["plant"].keys() & {"D", "dt", "delay"}
+    return {
+        "format": FORMAT,
+        "version": 3 if newer else 2 if network.hopping or study.on_arrival else 1,
+        "network": _ends(study) | _network_to_dict(study, network),
+        **tables,
+    }
+
+
+def _ends(study: Study) -> dict[str, Any]:
+    return {"source": node_key(study.source), "sink": node_key(study.sink)}
+
+
+def _rate(study: Study | MultiStudy) -> dict[str, Any]:
+    return {"energy_per_second": None if study.energy_per_second is None else float(study.energy_per_second)}
+
+
+def _network_to_dict(study: Study | MultiStudy, network: Network) -> dict[str, Any]:
     nodes = [node_key(node) for node in network.nodes]
     links: dict[str, Any] = {
         end: [nodes[at] for at in getattr(network, end).tolist()] for end in ("src", "dst")
@@ -202,21 +345,20 @@ def study_to_dict(study: Study) -> dict[str, Any]:
         links = {key: column * len(hopping.channels) for key, column in links.items()}
         links |= {"pdr": hopping.pdr.ravel().tolist(), "loss": hopping.loss.ravel().tolist()}
         links["channel"] = np.repeat(hopping.channels, len(network.src)).tolist()
-    rate, tracking = study.energy_per_second, study.tracking
+    return {
+        "slot": float(study.slot),
+        **_rate(study),
+        "nodes": nodes,
+        "links": links,
+        "skipped": dict(network.skipped),
+        **({"hopping": list(hopping.sequence)} if hopping else {}),
+    }
+
+
+def _tables(study: Study) -> dict[str, Any]:
+    plant, cost, tracking = study.plant, study.cost, study.tracking
     more = {name: value for name, value in _lists(plant, "D", "dt", "delay").items() if np.any(value)}
     return {
-        "format": FORMAT,
-        "version": _STORED_VERSION if more or tracking else 2 if hopping or study.on_arrival else 1,
-        "network": {
-            "source": node_key(study.source),
-            "sink": node_key(study.sink),
-            "slot": float(study.slot),
-            "energy_per_second": None if rate is None else float(rate),
-            "nodes": nodes,
-            "links": links,
-            "skipped": dict(network.skipped),
-            **({"hopping": list(hopping.sequence)} if hopping else {}),
-        },
         "plant": _lists(plant, "A", "B", "C", "process_noise", "measurement_noise") | more,
         "cost": _lists(cost, "Q", "R", "N"),
         **({"controller": _lists(tracking, "track", "loads", "adaptation")} if tracking else {}),
@@ -235,16 +377,15 @@ def _lists(holder: object, *names: str) -> dict[str, Any]:
     return {name: np.asarray(getattr(holder, name)).tolist() for name in names}
 
 
-def study_from_dict(data: Any, place: str = "study") -> Study:
+def study_from_dict(data: Any, place: str = "study") -> Study | MultiStudy:
     """Return the study in a document from `study_to_dict`. `place` starts any message."""
     stored = check_versioned(data, FORMAT, _STORED_VERSION, place)
     document = _document(
-        {key: stored[key] for key in stored if key not in ("format", "version")},
-        place,
-        ("network", "plant", "cost"),
+        {key: stored[key] for key in stored if key not in ("format", "version")}, place, _WHOLE
     )
-    table = validated(_StoredNetwork, document.network, f"{place}, [network]")
-    return _study(document, table, _stored_network(table, f"{place}, [network] links"), None, place)
+    model = _StoredNetwork if document.loop is None else _StoredSharedNetwork
+    table = validated(model, document.network, f"{place}, [network]")
+    return _whole(document, table, _stored_network(table, f"{place}, [network] links"), None, place)
 
 
 def _stored_network(table: _StoredNetwork, place: str) -> Network:
