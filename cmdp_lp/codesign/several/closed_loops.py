@@ -12,8 +12,9 @@ import numpy as np
 import lqg
 from cmdp_lp.codesign.closed_loop import ClosedLoop, Comparison
 from cmdp_lp.codesign.ranking import RTOL
+from cmdp_lp.codesign.several.demands import delivery
 from cmdp_lp.codesign.several.design import MultiDesign
-from cmdp_lp.codesign.several.outcome import LoopOutcome, delivery
+from cmdp_lp.codesign.several.outcome import LoopOutcome
 from cmdp_lp.errors import InputError
 from cmdp_lp.forwarding.base.validation import check_number, check_whole
 from cmdp_lp.scheduling.base.check import Radios

@@ -56,6 +56,13 @@ def lags_of(study: Study) -> dict[int, dict[int, float]]:
     return _LAGS[study]
 
 
+def delivery(study: Study, arrivals: Any) -> Any:
+    """Return what `lqg` takes for the reliability, given the arrivals by packet and slot."""
+    rows = np.array(arrivals)
+    rows /= np.maximum(rows.sum(axis=1, keepdims=True), 1.0)  # rounding can leave a sum just over 1
+    return rows if study.on_arrival else np.minimum(rows.sum(axis=1), 1.0)
+
+
 def _formulations(study: MultiStudy, name: str) -> Iterator[tuple[str, Formulation]]:
     """Yield what binds all loops, and what binds this one, for a second's worth of its packets."""
     loop, network = study.searched[name], at_best(study.network)

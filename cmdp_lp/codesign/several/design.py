@@ -17,6 +17,7 @@ from cmdp_lp.codesign.several import diagnosis
 from cmdp_lp.codesign.several.demands import lags_of, site_of
 from cmdp_lp.codesign.several.outcome import LoopOutcome, ScheduleVerdict, judge
 from cmdp_lp.codesign.several.study import MultiStudy
+from cmdp_lp.codesign.several.timings import timings_for
 from cmdp_lp.codesign.study import Study
 from cmdp_lp.codesign.tasks import Progress, Runner
 from cmdp_lp.display import html_table
@@ -29,10 +30,11 @@ from cmdp_lp.mdp import methods as solvers
 from cmdp_lp.mdp.proof.certify import Stop, certify
 from cmdp_lp.mdp.solution import Solution
 from cmdp_lp.scheduling import methods
+from cmdp_lp.scheduling.base.check import Radios
 from cmdp_lp.scheduling.base.schedule import Schedule, Timing, turned
 from cmdp_lp.scheduling.base.site import Site
 
-_EXACT_COLUMNS, _QUICK_LP = 8192, 20_000
+_EXACT_COLUMNS, _QUICK_LP, _RETIMINGS = 8192, 20_000, 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,7 +129,7 @@ def design_together(
         proposed, bound = methods.improved_exactly(site, proposed, bound, end)
     cut_short = time.time() > end
 
-    verdict = _checked(study, site, proposed, runner)
+    verdict = _retimed(study, site, _checked(study, site, proposed, runner), runner)
     floors = [
         max(weight * floor, own)
         for weight, (_, floor, _), own in zip(study.weights.values(), alone, relaxed.alone, strict=True)
@@ -193,6 +195,28 @@ def _checked(study: MultiStudy, site: Site, proposed: methods.Proposed, runner: 
                 f"the search gives {loop.name!r} the miss probability {miss:.12g}, "
                 f"but its cells give {loop.miss_probability:.12g}"
             )
+    return verdict
+
+
+def _retimed(study: MultiStudy, site: Site, verdict: ScheduleVerdict, runner: Runner) -> ScheduleVerdict:
+    """Take the timings that `verify_schedule` finds for the bare cells, and drop the cells left outside them.
+
+    They are no worse, and a table of the cells then verifies to the design's own cost.
+    """
+    for _ in range(_RETIMINGS if verdict.sound else 0):
+        bare = replace(verdict.schedule, timings={})
+        timings = timings_for(study, site, Radios(bare, site.network, list(study.loops)))
+        if timings == verdict.schedule.timings:
+            break
+        cells = [
+            cell
+            for cell in bare.cells
+            if (cell.slot - (own := timings[cell.loop]).offset) % own.period < own.deadline
+        ]
+        schedule = turned(Schedule(bare.slotframe, cells, timings), site.network, site.offsets)
+        if not (other := judge(study, site, schedule, runner)).sound:
+            break
+        verdict = other
     return verdict
 
 

@@ -4,8 +4,8 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from cmdp_lp.codesign.several.outcome import shortest_slotframe
 from cmdp_lp.codesign.several.study import MultiStudy
+from cmdp_lp.codesign.several.timings import shortest_slotframe
 from cmdp_lp.errors import InputError
 from cmdp_lp.formats.base import cells
 from cmdp_lp.formats.base.documents import is_json, refuse_study
@@ -93,11 +93,9 @@ def read_schedule(
             optional("energy", lambda _: lambda cell: float(table.amount(cell)), None, "no power is named"),
         )
     )
-    if not found:
-        raise InputError(f"{name}: the table has no cells")
     for cell, place in zip(found, places, strict=True):
         SLOTS.check(cell.slot + 1, place)
-    least = 1 + max(cell.slot for cell in found)
+    least = 1 + max((cell.slot for cell in found), default=0)
     return Schedule(
         shortest_slotframe(study, least) if slotframe is None else slotframe, found, places=places
     )

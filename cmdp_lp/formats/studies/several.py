@@ -122,7 +122,8 @@ def multi_design_from_dict(data: dict[str, Any], name: str) -> MultiDesign:
         alone[one.name], controller = values.pop("alone"), values.pop("controller")
         if one.critical_reliability is None:
             values["critical_reliability"] = math.nan
-        loops.append(LoopOutcome(**tupled(values) | {"arrivals": tuple(map(tuple, one.arrivals))}))
+        values["arrivals"] = tuple(map(tuple, one.arrivals))
+        loops.append(LoopOutcome(**tupled(values)))
         with located(f"{name}, loop {one.name!r}"):
             timings[one.name] = _timing(one, study.slot, stored.slotframe)
             if (controller is None) != (stored.cost is None):

@@ -32,11 +32,21 @@ class Clash(NamedTuple):
 
 
 class Fate(NamedTuple):
-    """One packet's probability of arriving in each slot, that of not arriving, and its attempts by link."""
+    """One packet's probability of arriving in each slot, that of not arriving, and its attempts.
+
+    Those are by the slot of its window and the link.
+    """
 
     arrivals: list[float]
     miss_probability: float
-    attempts: dict[int, float]
+    attempts: dict[tuple[int, int], float]
+
+
+def shortest_cycle(fates: list[Fate]) -> tuple[tuple[float, ...], ...]:
+    """Return the packets' arrivals until they repeat."""
+    rows = [tuple(fate.arrivals) for fate in fates]
+    length = next(one for one in range(1, len(rows) + 1) if rows == rows[:one] * (len(rows) // one))
+    return tuple(rows[:length])
 
 
 class Radios:
@@ -105,7 +115,7 @@ class Radios:
 
     def _fate(self, loop: str, source: int, sink: int, times: range) -> Fate:
         masses, arrivals = {source: 1.0}, []
-        attempts: dict[int, float] = defaultdict(float)
+        attempts: dict[tuple[int, int], float] = defaultdict(float)
         for time in times:
             after: dict[int, float] = defaultdict(float)
             senders = self.cells.get((loop, time % self.schedule.slotframe), {})
@@ -114,7 +124,7 @@ class Radios:
                 after[node] += mass * max(1 - math.fsum(cell.probability for cell, _ in own), 0.0)
                 for cell, link in own:
                     success, failure = self.chances(cell, link, time)
-                    attempts[link] += mass * cell.probability
+                    attempts[time - times.start, link] += mass * cell.probability
                     after[int(self.network.dst[link])] += mass * cell.probability * success
                     after[node] += mass * cell.probability * failure
             arrivals.append(after.pop(sink, 0.0))
