@@ -11,6 +11,7 @@ nav:
   - Guides:
       - Verify a policy: verify.md
       - Real radios: radios.md
+      - Several loops: loops.md
       - Benchmark solvers: benchmark.md
       - Add constraints: extend.md
       - Any MDP: mdp.md
