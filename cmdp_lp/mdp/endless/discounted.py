@@ -104,7 +104,7 @@ class Search:
             if "mixing" in moves.failed:
                 self._sweep(enough)
             else:
-                self._step(span, max(enough / 2, span * min(changes / moves.states, 0.2) / 2), turn)
+                self._step(span, max(enough, span * min(2 * changes / moves.states, 0.2)), turn)
         # Sums over the states are pairwise, so their rounding grows with the logarithm of their number.
         start = float((initial * self.values).sum())
         rounding = (moves.rounding / leak + 32 * EPSILON) * size
