@@ -16,6 +16,8 @@ from cmdp_lp.formats.base.text import check_unpacked_size, reading
 # From the MAT-file format: the header's length, and the type codes that start each element.
 _HEADER, _MATRIX, _COMPRESSED = 128, 14, 15
 _PLAIN_TYPES = frozenset((1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18))
+# The plain elements of a real matrix, by its class: 4, but more if sparse, and fewer if it holds matrices.
+_PARTS, _COMPLEX = {5: 6} | dict.fromkeys((1, 2, 3, 16, 17), 1), 0x800
 _CSR_PARTS = ("data", "indices", "indptr", "shape")
 
 
@@ -44,18 +46,29 @@ def from_npz(data: bytes, name: str) -> dict[str, Any]:
 
 def from_mat(data: bytes, name: str) -> dict[str, Any]:
     """Return the variables. A cell array becomes a list."""
-    if data.startswith((b"MATLAB 7.3", b"# Created by Octave")):
-        raise InputError(f"{name} is in a format that is not read; save it again with save(..., '-v7')")
+    check_version(data, name)
     with reading(name, "a MATLAB file"):
         if matlab.matfile_version(io.BytesIO(data))[0] == 1:
-            tag = struct.Struct("<II" if data[_HEADER - 2 : _HEADER] == b"IM" else ">II")
-            _check_elements(data[_HEADER:], tag, name, 0)
+            check_types(data, name)
         found = matlab.loadmat(io.BytesIO(data))
         return {key: _sound(value) for key, value in found.items() if not key.startswith("__")}
 
 
+def check_version(data: bytes, name: str) -> None:
+    """Refuse the kinds of .mat file that SciPy does not read."""
+    if data.startswith((b"MATLAB 7.3", b"# Created by Octave")):
+        raise InputError(f"{name} is in a format that is not read; save it again with save(..., '-v7')")
+
+
+def check_types(data: bytes, name: str) -> None:
+    """Check the type codes in a .mat file of version 5 to 7, as SciPy crashes on one that is out of place."""
+    tag = struct.Struct("<II" if data[_HEADER - 2 : _HEADER] == b"IM" else ">II")
+    _check_elements(data[_HEADER:], tag, name, 0)
+
+
 def _sound(value: Any) -> Any:
     if sparse.issparse(value):
+        value = value.tocsc() if value.format == "coo" else value  # from version 4, and checked already
         value.check_format(full_check=True)  # SciPy follows its indices unchecked
     elif isinstance(value, np.ndarray) and value.dtype == object:
         return [_sound(cell) for cell in value.ravel()]
@@ -63,12 +76,12 @@ def _sound(value: Any) -> Any:
 
 
 def _check_elements(body: bytes, tag: struct.Struct, name: str, unpacked: int) -> int:
-    """Check type codes, as SciPy crashes on an unknown one. Return the bytes `unpacked` so far."""
-    position = 0
+    """Return the bytes `unpacked` so far."""
+    position = owed = 0  # the plain elements that the current matrix must still have
     while position < len(body):
         code, length = tag.unpack_from(body, position)
         position += tag.size
-        if code == _COMPRESSED:
+        if code == _COMPRESSED and owed <= 0:
             inner = zlib.decompressobj().decompress(
                 body[position : position + length], limits.FILE_BYTES.most + 1
             )
@@ -77,6 +90,10 @@ def _check_elements(body: bytes, tag: struct.Struct, name: str, unpacked: int) -
             position += length
         elif code & 0xFFFF in _PLAIN_TYPES:
             position += 0 if code >> 16 else length + -length % 8  # a short element is inside its tag
-        elif code != _MATRIX:  # whose parts follow its tag
+            owed -= 1
+        elif code != _MATRIX or owed > 0:
             raise ValueError(f"unknown type of data {code & 0xFFFF}")
+        elif length:  # a matrix, whose parts follow its tag
+            flags = tag.unpack_from(body, position + tag.size)[0]
+            owed = _PARTS.get(flags & 0xFF, 4) + bool(flags & _COMPLEX)
     return unpacked

@@ -145,12 +145,18 @@ def test_bad_arrays(saved, content, message):
         read_mdp(saved(content, "a.npz"))
 
 
-def test_an_unknown_type_inside_a_cell_is_refused(tmp_path):
+def test_a_sparse_matrix_in_a_file_of_version_4_is_read(tmp_path):
+    savemat(tmp_path / "a.mat", {"P": ROWS, "R": MEANS}, format="4")
+    assert read_mdp(tmp_path / "a.mat").transitions.toarray() == pytest.approx(ROWS.toarray())
+
+
+@pytest.mark.parametrize("code", [14, 15, 99])
+def test_a_wrong_type_inside_a_cell_is_refused(tmp_path, code):
     savemat(file := io.BytesIO(), {"P": cells(P), "R": MEANS})
     data = bytearray(file.getvalue())
-    data[data.index(P[0].tobytes("F")) - 8] = 99
+    data[data.index(P[0].tobytes("F")) - 8] = code
     (tmp_path / "a.mat").write_bytes(data)
-    with pytest.raises(InputError, match="unknown type"):
+    with pytest.raises(InputError, match=f"unknown type of data {code}"):
         read_mdp(tmp_path / "a.mat")
 
 
