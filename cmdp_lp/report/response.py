@@ -25,7 +25,7 @@ _MOST_SIGNALS, _MOST_KEPT = 80, 300  # states and outputs, and inputs under way;
 class Steps(NamedTuple):
     """Responses to unit steps: in the setpoint of each output, and in a load on all inputs.
 
-    `loads` are runs with different losses, and `lossless` is the same with none.
+    `loads` are runs with different losses, and `lossless` is one in which every sample arrives at once.
     """
 
     setpoints: dict[int, lqg.Response]
@@ -139,7 +139,8 @@ def plot_response(
     for number, other in enumerate(others):
         curve(other, None if number else f"{len(others)} more", color=style.SKY, lw=0.6)
     if step == "load":
-        curve(found.lossless, "no losses", color=style.INK, lw=0.9, ls="--", zorder=4)
+        ideal = "all at once" if design.study.on_arrival else "no losses"
+        curve(found.lossless, ideal, color=style.INK, lw=0.9, ls="--", zorder=4)
     ax.axhline(float(step == "setpoint"), color=style.GREY, lw=0.8, ls=":")
     ax.set(xlim=(0, scale * shown), xlabel=f"Time from the step in the {step} ({unit})")
     ax.set(ylabel=f"Output {at}", ymargin=0.08)

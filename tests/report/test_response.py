@@ -48,7 +48,7 @@ def test_nothing_answers_within_the_dead_time_and_no_offset_stays(actuation, dis
     time, output = drawn["one run"]
     assert output[time <= earliest] == pytest.approx(1 - np.exp(-time[time <= earliest]))
     assert abs(output[-1]) < 0.02 * output.max()
-    assert not np.allclose(output, drawn["no losses"][1])
+    assert not np.allclose(output, drawn["no losses" if actuation == "fixed-lag" else "all at once"][1])
     samples, miss = time[-1] / 0.2, design.best.miss_probability
     assert abs(len(drawn["lost"][0]) - samples * miss) < 4 * np.sqrt(samples * miss * (1 - miss))
 
