@@ -137,7 +137,8 @@ def textbook(matrix, rewards, discount, usage, bound):
 
 def timed(prepare, arguments, seconds, cpu):
     """Return the least time of a few runs in a new process, the answer and the peak memory; or why not."""
-    clock, timer = (time.process_time, signal.ITIMER_PROF) if cpu else (time.perf_counter, signal.ITIMER_REAL)
+    # While a timer runs, the CPU clock of a whole process moves only in ticks.
+    clock, timer = (time.thread_time, signal.ITIMER_PROF) if cpu else (time.perf_counter, signal.ITIMER_REAL)
 
     def run(pipe):
         try:
