@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -13,7 +12,7 @@ import numpy as np
 from cmdp_lp.codesign.control import stability
 from cmdp_lp.codesign.design import Design, once, winner
 from cmdp_lp.codesign.plans import cycle_of
-from cmdp_lp.errors import AccuracyWarning, InfeasibleError
+from cmdp_lp.errors import InfeasibleError
 from cmdp_lp.forwarding.analysis.sensitivity import Deployed
 from cmdp_lp.forwarding.base.network import Link, weakened
 from cmdp_lp.forwarding.base.policy import Policy
@@ -92,10 +91,7 @@ def robustness(design: Design) -> Robustness:
 
     def replanned(factor: float) -> Sequence[float]:
         try:
-            with warnings.catch_warnings():
-                # At the edge of feasibility the gap may be wide, but the policy still proves the margin.
-                warnings.simplefilter("ignore", AccuracyWarning)
-                best = replace(problem, network=weakened(problem.network, factor)).solve()
+            best = replace(problem, network=weakened(problem.network, factor)).solve()
         except InfeasibleError:
             return [0.0]
         return cycle_of(best.reliability, best.by_phase)

@@ -1,11 +1,13 @@
 """Problems at the edges of floating point and of the solvers' tolerances."""
 
+from dataclasses import replace
+
 import cvxpy as cp
 import pytest
 
 import cmdp_lp
 from cmdp_lp import ForwardingProblem, InfeasibleError, Network, mdp
-from tests.oracles import random_problem
+from tests.oracles import random_problem, textbook
 
 LINKS = [("s", "a", 0.9), ("a", "z", 0.9), ("s", "b", 0.6), ("b", "z", 0.7), ("a", "b", 0.8)]
 # In 6 slots, one try to a and up to five from there buy reliability most cheaply.
@@ -118,3 +120,13 @@ def test_a_tie_break_counts_where_nothing_else_does():
     model = mdp.MDP.from_arrays([[[1.0], [1.0]]], initial=0, horizon=2)
     solution = mdp.solve(mdp.CMDP(model, model.cost(), tie_break=model.cost([0, 1])))
     assert solution.policy.tolist() == [[1, 0], [1, 0]]
+
+
+@pytest.mark.parametrize("seed", [9, 11, 13])
+def test_a_limit_that_leaves_no_room_still_gets_the_best_policy(seed):
+    free = random_problem(seed, deadline=14, budget=None)
+    most = replace(free, deadline=7).solve().reliability
+    problem = replace(free, constraints=[cmdp_lp.DeliverBy(7, most)])
+    best = problem.solve("dp")
+    assert best.status == "optimal"
+    assert best.objective == pytest.approx(textbook(problem), abs=1e-6)

@@ -49,8 +49,10 @@ def solve(problem: CMDP, stop: Stop) -> Proposal:
         return quick
     cheap = _cheapest(problem)
     limit = max(problem.limits[0].bound, cheap.usage)
-    # Usages that are solved for can differ by rounding alone, which must not pass for a steep chord.
-    most = limit if problem.mdp.steps else limit + ON_CHORD * abs(limit)
+    # Usages can differ by rounding alone, which must not pass for a steep chord: those that are solved for,
+    # and those that tie for the least.
+    edge = cheap.usage if problem.mdp.steps else limit
+    most = max(limit, edge + ON_CHORD * abs(edge))
     rough = _roughly(problem, _ROUGH)
     price = 0.0 if rough else corridor.first_price(cheap.cost, cheap.usage, limit)
     best = problem.certificate(np.array([1.0, price]))
@@ -102,6 +104,9 @@ def _in_corridor(problem: CMDP, stop: Stop) -> Proposal | None:
         flow = problem.respond(proposal.certificate, break_ties=True)
         thrifty = Proposal(flow, proposal.certificate, ((1.0, flow),), ties_broken=True)
         return thrifty if _point(problem, flow).usage <= problem.limits[0].bound else None
+    cost, usage, _ = _point(problem, proposal.flow)
+    if proposal.certificate.prices[1] * abs(usage) < 100 * ON_CHORD * abs(cost):
+        return None  # the price may be only rounding, and then the limit need not be used up
     if len(proposal.parts) < 2 or min(share for share, _ in proposal.parts) < 1e-9:
         return None
     parts = sorted(proposal.parts, key=lambda part: _point(problem, part[1]).usage)
