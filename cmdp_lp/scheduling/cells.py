@@ -15,6 +15,34 @@ from cmdp_lp.scheduling.base.site import Claims, Site
 from cmdp_lp.scheduling.model.joint import Joint, Packet
 from cmdp_lp.scheduling.model.sharing import Shared, share
 
+_SPARE_RELAYS = 6
+
+
+def widened(site: Site, claims: Sequence[Claims], tried: Sequence[Sequence[Claims]]) -> list[Claims]:
+    """Add free cells to the claims, since under limits the best forwarding mixes several routes.
+
+    They are at the nodes that a loop has ever `tried` and a few between those, in slots where it has a
+    channel offset.
+    """
+    network, frame = site.network, math.lcm(*(own.period for own in claims))
+    taken, wider = np.zeros((frame, len(network.nodes)), bool), []
+    slots = [
+        np.add.outer(range(offset, offset + frame, period), range(len(nodes))) % frame
+        for period, offset, nodes in claims
+    ]
+    for own, when in zip(claims, slots, strict=True):
+        taken[when] |= own.nodes
+    for loop, (own, when) in enumerate(zip(claims, slots, strict=True)):
+        near = np.vstack([one[loop].nodes for one in tried]).any(axis=0)
+        into, onward = np.zeros((2, len(near)))
+        np.maximum.at(into, network.dst, network.pdr * near[network.src])
+        np.maximum.at(onward, network.src, network.pdr * near[network.dst])
+        near[np.argsort(into * onward * ~near, kind="stable")[-_SPARE_RELAYS:]] = True
+        nodes = own.nodes | (near & ~taken[when].any(axis=0) & own.nodes.any(axis=1, keepdims=True))
+        taken[when] |= nodes
+        wider.append(own._replace(nodes=nodes))
+    return wider
+
 
 def forward(site: Site, claims: Sequence[Claims], misses: Sequence[float]) -> tuple[Shared, int, list[Cell]]:
     """Return the best forwarding on these claims, the slotframe and the cells.

@@ -11,7 +11,7 @@ import numpy as np
 from cmdp_lp.forwarding.base.network import Network
 from cmdp_lp.scheduling.base.schedule import Cell
 from cmdp_lp.scheduling.base.site import Claims, Site
-from cmdp_lp.scheduling.cells import forward
+from cmdp_lp.scheduling.cells import forward, widened
 from cmdp_lp.scheduling.model.bound import Relaxed, relax
 from cmdp_lp.scheduling.model.sharing import Shared
 from cmdp_lp.scheduling.search.arena import players
@@ -73,7 +73,10 @@ def search(site: Site, relaxed: Relaxed, seed: int, end: float, run: Map) -> Pro
             0.5, (float(prices @ site.bounds) + 0.05 * ruin / 1e4) / max(float(wanted @ site.bounds), 1e-300)
         )
         prices, moves = (1 - step) * prices + step * wanted, moves // (3 if number == 0 else 1)
-    return found[0]
+    if site.limits and time.time() <= end:
+        tried = [one.claims for one in found]
+        found += [proposed(site, widened(site, claims, tried), [0.0] * loops) for claims in tried[:2]]
+    return min(found, key=lambda one: one.shared.cost)
 
 
 def improved_exactly(site: Site, known: Proposed, bound: float, end: float) -> tuple[Proposed, float]:

@@ -18,7 +18,9 @@ import numpy as np
 from cmdp_lp.forwarding.formulation.actions import Actions
 from cmdp_lp.forwarding.formulation.quantities import Quantities
 from cmdp_lp.mdp.core.arrays import Floats
+from cmdp_lp.mdp.lagrangian import dp
 from cmdp_lp.mdp.problem import CMDP
+from cmdp_lp.mdp.proof.certify import Stop
 from cmdp_lp.scheduling.base.site import Demand, Site
 
 _ROUNDS, _CLOSE = 25, 2e-3
@@ -26,6 +28,8 @@ _ROUNDS, _CLOSE = 25, 2e-3
 _HOPELESS = 1.5
 #: What the most that any attempt is charged counts for in each pass, beside a miss.
 _EXCHANGE = np.append(0.0, np.geomspace(1e-5, 1.0, 15))
+#: So many rates that were exact in the last rounds get a pass too.
+_RECENT = 3
 
 
 class Relaxed(NamedTuple):
@@ -112,13 +116,14 @@ class _Alone:
         self._sink_row = by_link.shape[0] - len(network.nodes) + demand.sink
         self._last_loss = network.loss[(network.dst == demand.sink) & demand.usable].min(initial=1.0)
         self._usage: Any = (by_link[:, actions.link] * (actions.link >= 0)).tocsr()
+        self._rates: list[float] = []
 
     def reply(self, prices: Floats) -> tuple[dict[int, float], float, Floats]:
         """Return the least priced cost at each period, and the cost and usage of a policy near the best."""
         toll = prices @ self._usage
         dearest = toll.max() or 1.0
         problem = CMDP(self._mdp, self._miss, [self._mdp.cost(toll / dearest) <= 0])
-        exchange = _EXCHANGE if toll.any() else _EXCHANGE[:1]
+        exchange = np.append(_EXCHANGE, self._rates[-_RECENT:]) if toll.any() else _EXCHANGE[:1]
         # By exchange rate and window: the least of the miss probability plus the toll at that rate.
         passes = np.array(
             [problem.certificate(np.array([1.0, rate])).values[::-1, self._source] for rate in exchange]
@@ -134,15 +139,16 @@ class _Alone:
             totals[windows] += tolls.max(axis=0, initial=0.0) * (dearest / period)
             window, column = divmod(int(totals.argmin()), len(misses))
             outlook[period] = float(totals[window, column])
-            best, rates = min(best, outlook[period]), (reach[1:, window, 0] - most[column]) / exchange[1:]
-            rate = exchange[1 + rates.argmax()] if toll.any() else 1e-9
-            choices[period] = max(window, 1), float(floor[window, column]), rate, cells[column]
+            best, window = min(best, outlook[period]), max(window, 1)
+            miss = max(most[column], passes[0, window])
+            choices[period] = window, float(floor[window, column]), miss, cells[column]
         period = min(outlook, key=outlook.__getitem__)
-        window, cost, rate, count = choices[period]
-        toll = toll / dearest if toll.any() else np.ones(len(toll)) * (self._mdp.moves.move > 0)
-        short = CMDP(mdp := replace(self._mdp, horizon=window), self._miss + rate * mdp.cost(toll))
-        attempts = short.respond(short.certificate(np.ones(1))).summary[: mdp.pairs]
-        usage = self._usage @ attempts
+        window, cost, miss, count = choices[period]
+        mdp, toll = replace(self._mdp, horizon=window), toll / dearest + 1e-9 * (self._mdp.moves.move > 0)
+        thrifty = dp.solve(CMDP(mdp, mdp.cost(toll), [self._miss <= miss]), Stop(_CLOSE))
+        if 0.1 < (worth := thrifty.certificate.prices[1]) < 1e6:
+            self._rates.append(1 / worth)
+        usage = self._usage @ thrifty.flow.summary[: mdp.pairs]
         usage[self._sink_row] = count
         return outlook, cost, usage / period
 

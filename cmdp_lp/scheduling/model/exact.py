@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 import time
+import warnings
 from typing import Any
 
 import cvxpy as cp
@@ -97,7 +98,11 @@ class _Program:
         while (seconds := end - time.time()) > 0:
             program = cp.Problem(cp.Minimize(cp.sum(self.costs)), [*self.constraints, stable, *lines])
             try:
-                program.solve("HIGHS", mip_rel_gap=_CLOSE, time_limit=seconds, mip_feasibility_tolerance=1e-8)
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("ignore", "Solution may be inaccurate")  # the gap says how far
+                    program.solve(
+                        "HIGHS", mip_rel_gap=_CLOSE, time_limit=seconds, mip_feasibility_tolerance=1e-8
+                    )
             except cp.SolverError as error:
                 raise SolverError(f"HiGHS could not solve the MILP: {error}") from None
             if "infeasible" in program.status:

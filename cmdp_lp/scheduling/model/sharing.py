@@ -84,6 +84,7 @@ class _Total:
 
         self._members = [np.flatnonzero(joint.loops == loop) for loop in range(len(tariffs))]
         self._curves: list[Any] = []
+        self._brinks: list[float] = []
         for members, (misses, cost, late, _) in zip(self._members, tariffs, strict=True):
             slots = len(joint.packets[members[0]].nodes)
             columns = np.column_stack([cost[slots], late[:, :slots]])
@@ -91,17 +92,21 @@ class _Total:
             if finite.sum() < 2:
                 raise SolverError("a loop's cost could not be tabulated at the period that the search chose")
             self._curves.append(PchipInterpolator(misses[finite], columns[finite]))
+            self._brinks.append(misses[misses > misses[finite][-1]].min(initial=np.inf))
+        self._ruin = sum(curve(curve.x[-1])[0] for curve in self._curves)
         self.steerable = np.array([0.9 * curve.x[-1] for curve in self._curves])
 
     def __call__(self, outcome: Floats) -> tuple[float, Floats]:
         cost, slopes = 0.0, np.zeros(outcome.shape)
-        for members, curve in zip(self._members, self._curves, strict=True):
+        for members, curve, brink in zip(self._members, self._curves, self._brinks, strict=True):
             mean = outcome[members].mean(axis=0)
-            # Past the table the cost goes on in a straight line, so that stability stays worth reaching.
             at = min(max(mean[0], 0.0), curve.x[-1])
             value, rise = curve(at), curve(at, 1)
             weights = np.append(1.0, mean[1 : len(value)])
             slope = max(rise @ weights, 1e-9 * value[0])
-            cost += value @ weights + slope * (mean[0] - at)
+            # Past the table the cost curves up, until being unstable costs more than all at their worst.
+            past, room = mean[0] - at, brink - curve.x[-1]
+            cost += value @ weights + slope * past + self._ruin * (past / room) ** 2
+            slope += 2 * self._ruin * past / room**2
             slopes[members, : len(value)] = np.append(slope, value[1:]) / len(members)
         return float(cost), slopes

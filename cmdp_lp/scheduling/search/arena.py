@@ -19,12 +19,16 @@ _HOPELESS = 1.6
 
 
 class Player(NamedTuple):
-    """One loop's route, its tariffs by period, the price of each node's time, and its hopes by period."""
+    """One loop's route, its tariffs by period, the price of each node's time, and its hopes by period.
+
+    `fare` is the least toll that it takes to deliver a packet.
+    """
 
     route: Route
     tariffs: dict[int, Tariff]
     scarcity: Floats
     outlook: Mapping[int, float]
+    fare: float
 
     def guide(self, period: int, slots: int, miss: float) -> Guide:
         """Return the tariff at this period, with its slopes near this window and miss probability."""
@@ -32,7 +36,8 @@ class Player(NamedTuple):
         column = min(int(misses.searchsorted(miss)), int(_STEERABLE * len(misses)))
         row = cost[min(slots, len(cost) - 1)]
         slope = (row[column + 1] - row[column]) / (misses[column + 1] - misses[column])
-        return Guide(misses, cost, max(slope, 1e-9 * row[0], 1e-200), late[column])
+        # At a slope under its fare the DP would send nothing, and claim no cell.
+        return Guide(misses, cost, max(slope, 2 * self.fare / period, 1e-9 * row[0], 1e-200), late[column])
 
     def critical(self, period: int) -> float:
         """Return a miss probability just short of where the loop is unstable."""
@@ -56,8 +61,20 @@ def players(site: Site, prices: Floats, relaxed: Relaxed, ruin: float) -> list[P
     for demand, outlook in zip(site.demands, relaxed.outlook, strict=True):
         route = _route(site, demand, prices @ demand.usage)
         tariffs = {period: _finite(tariff, ruin) for period, tariff in demand.tariffs.items()}
-        made.append(Player(route, tariffs, np.append(airtime[route.nodes], airtime[-1]), outlook))
+        scarcity = np.append(airtime[route.nodes], airtime[-1])
+        made.append(Player(route, tariffs, scarcity, outlook, _fare(route)))
     return made
+
+
+def _fare(route: Route) -> float:
+    count = len(route.nodes)
+    senders, fares = (
+        np.arange(count).repeat(np.diff(route.pointers)),
+        np.append(np.full(count - 1, np.inf), 0),
+    )
+    for _ in range(count):
+        np.minimum.at(fares, senders, route.toll / route.pdr + fares[route.dst])
+    return float(np.nan_to_num(fares[0], posinf=0.0))
 
 
 def _finite(tariff: Tariff, ruin: float) -> Tariff:
@@ -83,7 +100,9 @@ def _route(site: Site, demand: Demand, toll: Floats) -> Route:
     before, after = dijkstra(graph, indices=demand.source), dijkstra(graph.T, indices=demand.sink)
     through = before + after
     # The last hops are where loops meet, so there every way round counts.
-    rank = through - 0.5 * through[demand.source] * (after < 3 * np.partition(after, 1)[1])
+    rank = through - np.where(
+        after < 3 * np.partition(after, 1)[1], 0.5 * np.nan_to_num(through[demand.source]), 0
+    )
     most = _MOST_NODES + np.count_nonzero(np.isclose(through, through[demand.source]))
     relays = [node for node in np.argsort(rank, kind="stable")[:most].tolist() if through[node] < np.inf]
     nodes = np.array([demand.source, *sorted(set(relays) - {demand.source, demand.sink}), demand.sink])

@@ -254,7 +254,15 @@ def plan(
                     paid += charge
                     if worth[slot, place] < strictness * charge:
                         free[slot, place], dropped = False, True
-    return _cost_at(guide, slots, miss) + other, miss, paid
+    # Where energy is dear, it pays to send only some of the packets.
+    cost = _cost_at(guide, slots, miss) + other
+    for column in range(len(guide.misses) if other > 0 else 0):
+        if guide.misses[column] > miss:
+            thinned = guide.cost[slots, column] + other * (1 - guide.misses[column]) / (1 - miss)
+            if thinned > cost:
+                break
+            cost = thinned
+    return cost, miss, paid
 
 
 @kernel
