@@ -33,7 +33,7 @@ def widened(site: Site, claims: Sequence[Claims], tried: Sequence[Sequence[Claim
     for own, when in zip(claims, slots, strict=True):
         taken[when] |= own.nodes
     for loop, (own, when) in enumerate(zip(claims, slots, strict=True)):
-        near = np.vstack([one[loop].nodes for one in tried]).any(axis=0)
+        near = np.vstack([one[loop].nodes for one in tried]).max(axis=0)
         into, onward = np.zeros((2, len(near)))
         np.maximum.at(into, network.dst, network.pdr * near[network.src])
         np.maximum.at(onward, network.src, network.pdr * near[network.dst])
