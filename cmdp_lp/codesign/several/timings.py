@@ -102,9 +102,13 @@ def _uses(demand: Demand, fates: Sequence[Fate], radios: Radios) -> Floats:
 
 
 def _windows(loop: Study, demand: Demand, radios: Radios) -> Iterator[tuple[Timing, Any, Floats]]:
+    # A packet that is born before its source can send it only grows older.
+    starts = [
+        slot for (name, slot), own in radios.cells.items() if name == demand.name and demand.source in own
+    ]
     for period in _periods(loop, demand.name, radios):
         deadlines = list(lags_of(loop)[period])
-        for offset in range(period):
+        for offset in sorted({slot % period for slot in starts} or {0}):
             fates = radios.fates(
                 demand.name, demand.source, demand.sink, Timing(period, offset, deadlines[-1])
             )
