@@ -214,6 +214,11 @@ def test_what_does_not_apply_is_refused(command, message):
     assert message in run(command, 2).stderr
 
 
+def test_the_missing_column_is_the_one_named():
+    Path("mine.csv").write_text("slot,channel_offset,src,dst\n0,0,a,r\n")
+    assert "no column 'loop'" in run("verify study.toml mine.csv", 2).stderr
+
+
 MAIN = r"""
 #include <stdio.h>
 int main(void) {

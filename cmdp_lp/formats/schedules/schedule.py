@@ -72,6 +72,9 @@ def read_schedule(
     with noting():  # a command's `reading` is about its network
         table = open_table(path, _CELLS, encoding=encoding, sheet=sheet, other=refuse_others)
     assert table is not None
+    top = table.header or [text for texts in table.columns for text in texts[:1]]
+    if missing := [role for role in _CELLS.keys if role not in map(_CELLS.role, top)]:
+        raise InputError(f"{name}: no column {missing[0]!r}; the header must have {', '.join(_CELLS.keys)}")
     slot, offset, src, dst, loop = (table.column(_CELLS, role) for role in _CELLS.keys)
 
     def optional(role: str, parser: Callable[[int], Callable[[str], Any]], default: Any, effect: str) -> Any:
