@@ -80,7 +80,7 @@ class Loop:
             if scale == np.inf:
                 needs = f"more than any scaling of {these} gives"
             return {
-                "stable": f"The loop is stable: a guarantee takes only {needs}.",
+                "stable": f"The loop is stable, and stays so at {needs}.",
                 "not guaranteed": f"Stability is not guaranteed: that takes {needs}.",
                 "unstable": "The loop is unstable: long outages are as likely as at reliability "
                 f"{abs(effective(cycle)):.6g}, which is not above the necessary "
