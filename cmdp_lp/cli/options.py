@@ -12,6 +12,7 @@ import cmdp_lp
 from cmdp_lp import examples
 from cmdp_lp.errors import InputError
 
+_EXAMPLES = ", ".join(examples.names(several=True))
 AsJson = Annotated[bool, Option("--json", help="Print one JSON document.")]
 Method = Annotated[str, Option(help="auto, dp, columns or lp.")]
 Solver = Annotated[str | None, Option(help="For the LP: any installed CVXPY solver. HiGHS by default.")]
@@ -140,11 +141,11 @@ def load_problem(
 
 def study_path(
     study: Annotated[Path | None, Argument(help="A study file; `cmdp-lp init` writes one.")] = None,
-    example: Annotated[str | None, Option(help=f"A shipped study: {', '.join(examples.names())}.")] = None,
+    example: Annotated[str | None, Option(help=f"A shipped study: {_EXAMPLES}.")] = None,
 ) -> Path:
     """Return the study file."""
     if example is not None and study is None:
         return examples.path(example)
     if study is not None and example is None:
         return study
-    raise InputError(f"give either a study file or --example, one of {', '.join(examples.names())}")
+    raise InputError(f"give either a study file or --example, one of {_EXAMPLES}")

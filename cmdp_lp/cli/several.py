@@ -36,7 +36,8 @@ def show_design(found: MultiDesign) -> None:
         terminal.say("Not every loop is stable", "bold")
     else:
         terminal.say(f"{count} loop{'s share' if count > 1 else ' has'} a slotframe of {frame}", "bold")
-        saving = f"no schedule saves more than {math.ceil(1000 * found.gap / (found.cost or 1)) / 10:g}%"
+        share = math.ceil(1000 * found.gap / (found.cost or 1)) / 10
+        saving = f"no schedule of this kind saves more than {share:g}%"
         rows = [
             ("cost", _total(found.cost, found.study)),
             ("lower bound", f"{found.lower_bound:.6g}: {'optimal, as ' * found.optimal}{saving}"),

@@ -7,12 +7,13 @@ from cmdp_lp.errors import InputError, suggestion
 __all__ = ["names", "path", "template"]
 
 _FOLDER = Path(__file__).parent
-_NAMES = ("six-hop", "pendulum", "reactor", "three-loops")
+_ONE_LOOP = ("six-hop", "pendulum", "reactor")
+_NAMES = (*_ONE_LOOP, "three-loops")
 
 
-def names() -> tuple[str, ...]:
-    """Return the names of the examples, simplest first."""
-    return _NAMES
+def names(*, several: bool = False) -> tuple[str, ...]:
+    """Return the names of the studies of one loop, simplest first; with `several`, the others too."""
+    return _NAMES if several else _ONE_LOOP
 
 
 def path(name: str) -> Path:

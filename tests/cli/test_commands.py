@@ -113,7 +113,7 @@ def test_control_needs_only_plant_and_cost():
     assert document(f"{command} 0.82")["cost_upper"] < 100
 
 
-@pytest.mark.parametrize("name", examples.names()[:3])
+@pytest.mark.parametrize("name", examples.names())
 def test_every_example(name):
     found = document(f"design --example {name}")
     assert found["best"].keys() >= CANDIDATE

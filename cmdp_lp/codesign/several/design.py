@@ -46,7 +46,7 @@ class MultiDesign:
     cost
         The weighted sum of the loops' costs per second, from the schedule's cells.
     lower_bound
-        Proven: no schedule for this study costs less.
+        Proven: no schedule for this study costs less; without hopping, none whose cells repeat every period.
     loops
         Each has `name`, `period`, `offset`, `lag`, `reliability`, `energy`, `cost` and `cost_upper`.
     alone
@@ -139,7 +139,8 @@ def design_together(
         raise SolverError(f"the lower bound, {bound:.9g}, is above the schedule's cost, {verdict.cost:.9g}")
     prices, notes = proposed.shared.last.prices, [*diagnosis.doubts(study, verdict)]
     if verdict.cost == math.inf:
-        notes += [f"No schedule {'' if bound == math.inf else 'that was found '}keeps all loops stable."]
+        which = "whose cells repeat every period" if bound == math.inf else "that was found"
+        notes += [f"No schedule {which} keeps all loops stable."]
         notes += diagnosis.rivalries(site, verdict, prices, floors)
     if cut_short:
         notes += [

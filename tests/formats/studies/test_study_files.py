@@ -258,7 +258,7 @@ def test_a_constraint_of_ones_own_cannot_be_stored(write):
         study_to_dict(replace(read_study(write(STUDY)), constraints=[Thrifty(1)]))
 
 
-@pytest.mark.parametrize("name", examples.names()[:3])
+@pytest.mark.parametrize("name", examples.names())
 def test_each_example_has_periods_to_try(name):
     assert len({period for period, _ in read_study(examples.path(name)).pairs()}) > 10
 
