@@ -159,7 +159,8 @@ def excess(cost: float, alone: float) -> str:
         return "not stable" if alone < math.inf else "not stable even alone"
     if not 0 < alone < math.inf:
         return "–"
-    share = round(cost / alone - 1, 4)
+    share = cost / alone - 1
+    share = share if abs(share) >= 0.01 else round(share, 4)  # rounding twice could move the last digit
     return f"{'−' if share < 0 else '+'}{words.number(100 * abs(share), 3)}%"
 
 

@@ -70,7 +70,8 @@ def test_the_page_has_the_figures_of_the_design_and_names_stay_text(pair):
     assert pair.prices["budget"] > 0
     assert f"budget {pair.prices['budget']:.4g}" in text
     for loop in pair.loops:
-        assert f"+{round(100 * (loop.cost / pair.alone[loop.name] - 1), 2):.3g}%" in text
+        share = 100 * (loop.cost / pair.alone[loop.name] - 1)
+        assert f"+{share if share >= 1 else round(share, 2):.3g}%" in text
     assert not re.search("<script|\x1b|<bdi><b>", page)
     assert {f"1: {NAMES[0][:5]}…{NAMES[0][-12:]}", "2: _$\\nope$\\x1b"} <= set(figure_texts(page)["Schedule"])
 
