@@ -16,10 +16,9 @@ from cmdp_lp.bench import machine, solvers
 
 METHOD = """\
 A row with a worst seed gives medians over ten meshes. For each, a side is repeated for {seconds:g} s, and at
-least three times unless that takes over {longest:g} s, after a first call that loads the code.
-Ours runs from a `Network` in memory to the certified
-solution, on a fresh copy each time. The textbook LP's time includes stating it in CVXPY; Storm's is the
-query alone, without building the model."""
+least three times unless that takes over {longest:g} s, after a first call that loads the code. Ours runs
+from a `Network` in memory to the certified solution, on a fresh copy each time. The textbook LP's time
+includes stating it in CVXPY; Storm's is the query alone, without building the model."""
 
 
 def parse_arguments(given: Sequence[str] | None) -> argparse.Namespace:

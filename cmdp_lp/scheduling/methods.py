@@ -17,7 +17,8 @@ from cmdp_lp.scheduling.model.sharing import Shared
 from cmdp_lp.scheduling.search.arena import players
 from cmdp_lp.scheduling.search.frames import Map, entrants, race
 
-_MOST_MOVES, _REPRICINGS = 10_000, 3
+#: The most moves times loops, as a move among more loops disturbs more of them.
+_MOST_WORK, _REPRICINGS = 120_000, 3
 
 
 class Proposed(NamedTuple):
@@ -58,7 +59,8 @@ def search(site: Site, relaxed: Relaxed, seed: int, end: float, run: Map) -> Pro
     loops, prices = len(site.demands), relaxed.prices
     ruin = 1e4 * sum(cost for cost in relaxed.alone if cost < np.inf) or 1.0
     outlook = [{period: min(cost, ruin) for period, cost in hope.items()} for hope in relaxed.outlook]
-    moves, states = min(100 * loops**2, _MOST_MOVES), entrants(site, outlook)
+    most = _MOST_WORK // loops // (2 if site.limits else 1)  # pricing the limits anew doubles the moves
+    moves, states = min(100 * loops**2, most), entrants(site, outlook)
     found: list[Proposed] = []
     for number in range(1 + _REPRICINGS):
         states = race(players(site, prices, relaxed, ruin), states, moves, [seed, number], end, run)
