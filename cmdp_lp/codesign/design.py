@@ -31,7 +31,8 @@ from cmdp_lp.mdp.core.arrays import Floats
 
 
 @cache
-def _versions() -> dict[str, str]:
+def current_versions() -> dict[str, str]:
+    """Return the versions of Python and of the packages that compute a design."""
     solvers = {name: metadata.version(name) for name in ("cvxpy", "highspy", "numba", "numpy", "scipy")}
     return {"cmdp-lp": cmdp_lp.__version__, "python": platform.python_version(), **solvers}
 
@@ -78,7 +79,7 @@ class Design:
     prices: Mapping[str, float] = field(default_factory=dict, repr=False)
     node_energy: ByNode[float] = field(default_factory=ByNode, repr=False)
     link_use: Mapping[Link, float] = field(default_factory=dict, repr=False)
-    versions: Mapping[str, str] = field(default_factory=lambda: dict(_versions()), repr=False)
+    versions: Mapping[str, str] = field(default_factory=lambda: dict(current_versions()), repr=False)
     weights: Floats | None = field(default=None, repr=False)
     replay: Replay | None = field(default=None, repr=False)
 
@@ -128,26 +129,7 @@ def design(
     executor: Executor | None = None,
     progress: Progress | None = None,
 ) -> Design:
-    """Sweep the study's periods and lags, and return the design that costs least.
-
-    Parameters
-    ----------
-    method, solver
-        How to solve each forwarding problem, as in `ForwardingProblem.solve`.
-    run_lp
-        Whether to check the winner against the LP, as in `cross_check`.
-    executor
-        Where to run the slow parts. The result does not depend on it.
-    progress
-        Called with a label, the tasks finished, and their number.
-
-    Raises
-    ------
-    InfeasibleError
-        If the constraints cannot be met at any period and lag.
-    SolverError
-        If a solver fails, or two methods disagree.
-    """
+    """Sweep one loop's periods and lags for the design that costs least. `entry.design` has the options."""
     check_type(study, Study, "study", "read a file with read_study")
     window, (study, held_out) = study.window, study.split()
     runner = Runner(executor, progress)

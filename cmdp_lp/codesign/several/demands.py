@@ -29,7 +29,8 @@ def site_of(study: MultiStudy, runner: Runner | None = None, columns: int = 96) 
     from scipy import sparse
 
     network, bounds, demands = study.network, dict[str, float](), []
-    stated = {name: list(_rows(study, name)) for name in study.loops}
+    forms = {name: list(_formulations(study, name)) for name in study.loops}
+    stated = {name: list(_rows(own)) for name, own in forms.items()}
     for rows in stated.values():
         bounds |= {label: bound * study.slot for label, bound, _, _ in rows}
     places = {label: place for place, label in enumerate(bounds)}
@@ -40,7 +41,7 @@ def site_of(study: MultiStudy, runner: Runner | None = None, columns: int = 96) 
         for label, _, links, weights in stated[name]:
             usage[places[label], links] = weights
         ends = network.index(loop.source), network.index(loop.sink)
-        demands.append(Demand(name, *ends, own, _usable(study, name), usage.tocsr()))
+        demands.append(Demand(name, *ends, own, _usable(forms[name], len(network.src)), usage.tocsr()))
     return Site(
         network, tuple(demands), tuple(bounds), np.array(list(bounds.values())), study.channel_offsets
     )
@@ -75,9 +76,9 @@ def _formulations(study: MultiStudy, name: str) -> Iterator[tuple[str, Formulati
         yield prefix, Formulation(actions, [*rate, *(one.per_packet(1.0) for one in owner.constraints)], None)
 
 
-def _rows(study: MultiStudy, name: str) -> Iterator[tuple[str, float, Ints, Floats]]:
+def _rows(forms: Sequence[tuple[str, Formulation]]) -> Iterator[tuple[str, float, Ints, Floats]]:
     """Yield each limit's name and bound, and its weights on the links."""
-    for prefix, form in _formulations(study, name):
+    for prefix, form in forms:
         for limit in form.cmdp.limits:
             keys, pairs = limit.cost.keys, form.actions.mdp.pairs
             by_pair = np.bincount(keys[keys < pairs], limit.cost.weights[keys < pairs], pairs)
@@ -90,9 +91,9 @@ def _rows(study: MultiStudy, name: str) -> Iterator[tuple[str, float, Ints, Floa
             yield prefix + limit.name, limit.bound, form.actions.link[used], by_pair[used].astype(float)
 
 
-def _usable(study: MultiStudy, name: str) -> NDArray[np.bool_]:
-    usable = np.ones(len(study.network.src), bool)
-    for prefix, form in _formulations(study, name):
+def _usable(forms: Sequence[tuple[str, Formulation]], links: int) -> NDArray[np.bool_]:
+    usable = np.ones(links, bool)
+    for prefix, form in forms:
         for stated in form.stated:
             if stated.allowed is not None:
                 if len(stated.allowed) > 1:

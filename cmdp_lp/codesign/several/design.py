@@ -11,7 +11,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 import lqg
-from cmdp_lp.codesign.design import design
+from cmdp_lp.codesign.design import current_versions, design
 from cmdp_lp.codesign.ranking import RTOL
 from cmdp_lp.codesign.several import diagnosis
 from cmdp_lp.codesign.several.demands import lags_of, site_of
@@ -121,7 +121,7 @@ def design_together(
     check_number(0 if time_limit is None else time_limit, "time_limit")
     runner, end = Runner(executor, progress), time.time() + (math.inf if time_limit is None else time_limit)
 
-    site = site_of(study, runner, *[_EXACT_COLUMNS] * (method == "exact"))
+    site = site_of(study, runner, _EXACT_COLUMNS) if method == "exact" else site_of(study, runner)
     alone = runner.map("Designing each loop alone", _alone, [(one, study) for one in study.searched.values()])
     relaxed = methods.bounded(site, (3 * time.time() + end) / 4)
     proposed, bound = methods.search(site, relaxed, seed, end, runner.map), relaxed.bound
@@ -132,7 +132,7 @@ def design_together(
     verdict = _retimed(study, site, _checked(study, site, proposed, runner), runner)
     floors = [
         max(weight * floor, own)
-        for weight, (_, floor, _), own in zip(study.weights.values(), alone, relaxed.alone, strict=True)
+        for weight, (_, floor), own in zip(study.weights.values(), alone, relaxed.alone, strict=True)
     ]
     bound = max(bound, math.fsum(floors))
     if bound > verdict.cost * (1 + AGREEMENT):
@@ -152,7 +152,7 @@ def design_together(
         float(min(bound, verdict.cost)),
         verdict.schedule,
         verdict.loops,
-        {name: cost for name, (cost, *_) in zip(study.loops, alone, strict=True)},
+        {name: cost for name, (cost, _) in zip(study.loops, alone, strict=True)},
         dict(zip(site.limits, (prices * study.slot).tolist(), strict=True)),
         _cross_check(proposed.shared.last, run_lp),
         verdict.node_energy,
@@ -163,18 +163,18 @@ def design_together(
             for one in verdict.loops
             if verdict.cost < math.inf
         },
-        alone[0][2],
+        dict(current_versions()),
     )
 
 
-def _alone(loop: Study, study: MultiStudy) -> tuple[float, float, Mapping[str, str]]:
-    """Return a loop's least cost with the network to itself, a proven floor under that, and the versions."""
+def _alone(loop: Study, study: MultiStudy) -> tuple[float, float]:
+    """Return a loop's least cost with the network to itself, and a proven floor under that."""
     barred = [one for one in (*study.constraints, *loop.constraints) if isinstance(one, Forbid)]
     free = replace(loop, network=methods.at_best(loop.network), energy_per_second=None, constraints=barred)
     found = design(free, run_lp=False)
     floor = min((one.expected_cost or (one.cost,))[0] for one in found.candidates)
     # Acting on arrival, the design alone is only a local optimum.
-    return found.best.cost if found.best else math.inf, 0.0 if loop.on_arrival else floor, found.versions
+    return found.best.cost if found.best else math.inf, 0.0 if loop.on_arrival else floor
 
 
 def _checked(study: MultiStudy, site: Site, proposed: methods.Proposed, runner: Runner) -> ScheduleVerdict:
